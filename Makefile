@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+FOLDERS := cli evaluation agents broker protocol workload scheduling
+
+.PHONY: run test test-compose lint paper bench clean
+
+run: .venv/product
+	$(BIN)/whittlecdn run trio
+
+test: .venv/dev
+	$(BIN)/pytest -n 2 --dist worksteal
+
+test-compose: .venv/dev
+	$(BIN)/pytest -m compose tests/compose
+
+lint: .venv/dev build/typing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p whittlecdn
+
+paper: .venv/product
+	$(BIN)/python -m benchmarks.paper docs/figures
+
+# `make bench ONLY="latency scale"` runs those alone.
+bench: .venv/bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+clean:
+	rm -rf .venv build dist *.egg-info
+
+$(BIN)/python:
+	$(PYTHON) -m venv --clear .venv || { rm -rf .venv; exit 1; }
+
+.venv/product: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/dev .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@ .venv/product
+
+# Type checkers need to see the folders as the one namespace that they install as.
+build/typing:
+	mkdir -p $@/whittlecdn
+	for folder in $(FOLDERS); do ln -s ../../../$$folder $@/whittlecdn/$$folder; done

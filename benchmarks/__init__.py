@@ -1,0 +1,1 @@
+"""Speed and memory targets, each beside a baseline from the same run. See docs/benchmarks.md."""

@@ -1,0 +1,1 @@
+"""The MQTT connection, the embedded broker and Mosquitto's configuration."""

@@ -1,0 +1,1 @@
+"""Commands and what they print. No logic lives here."""

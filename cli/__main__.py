@@ -1,0 +1,3 @@
+from whittlecdn.cli.main import main
+
+main()

@@ -1,0 +1,32 @@
+import typer
+
+from whittlecdn.cli import output
+from whittlecdn.cli.options import SCENARIOS, AllowOverloadOption, JsonOption, ScenarioArgument
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=SCENARIOS)
+def check(
+    source: ScenarioArgument,
+    allow_overload: AllowOverloadOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Validate a scenario and find its most loaded set of file types."""
+    from dataclasses import asdict
+
+    from whittlecdn.scheduling.scenario_file import load_scenario
+    from whittlecdn.scheduling.stability import bottleneck, require_stable
+
+    scenario = load_scenario(source)
+    tightest = bottleneck(scenario)
+    if as_json:
+        output.print_json(
+            {"stable": tightest.stable, "load": tightest.load, "tightest": asdict(tightest)}
+        )
+    if not allow_overload:
+        require_stable(scenario)
+    if not as_json:
+        verdict = "stable" if tightest.stable else "overloaded"
+        size = f"{len(scenario.files):,} file types on {len(scenario.servers):,} servers"
+        output.say(f"{source}: {size}, {verdict}.\nTightest: {tightest}.")

@@ -1,0 +1,54 @@
+"""The `whittlecdn` command: gathers the subcommands and turns failures into exit codes."""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from whittlecdn.cli import commands, output
+from whittlecdn.scheduling.errors import InputError, RunError
+
+app = typer.Typer(
+    help="A scheduler for content-delivery clusters that has no coordinator.",
+    epilog="Start with: whittlecdn run trio",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in pkgutil.iter_modules(commands.__path__):
+    try:
+        app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
+    except (ImportError, SyntaxError) as error:
+        output.warn(f"command {module.name} is unavailable: {error}")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"whittlecdn {version('whittlecdn')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    warnings.showwarning = lambda message, *_, **__: output.warn(str(message))
+
+
+def main() -> None:
+    try:
+        app(prog_name="whittlecdn")
+    except (InputError, RunError) as error:
+        output.error(str(error))
+        sys.exit(2 if isinstance(error, InputError) else 1)

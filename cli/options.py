@@ -1,0 +1,82 @@
+"""Arguments and options that several commands share, each defined once."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.order import Order
+
+# The panels of `whittlecdn --help`.
+LIVE, STUDY, SCENARIOS = "Run a cluster", "Study policies", "Make and check scenarios"
+
+
+def within(low: float, high: float) -> Callable[[typer.CallbackParam, float | None], float | None]:
+    """A range check for float options that, unlike `min` and `max`, also refuses NaN."""
+
+    def check(param: typer.CallbackParam, value: float | None) -> float | None:
+        if value is not None and not low <= value <= high:
+            bounds = f"at least {low:g}" if math.isinf(high) else f"between {low:g} and {high:g}"
+            raise InputError(f"{param.opts[0]} must be {bounds}, not {value:g}")
+        return value
+
+    return check
+
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO",
+        help="A TOML file, or one of pair, trio, ring, w, lopsided and mixed.",
+    ),
+]
+PolicyOption = Annotated[
+    str,
+    typer.Option(
+        "--policy",
+        envvar="WHITTLECDN_POLICY",
+        metavar="POLICY",
+        help="whittle, max-weight, another name from docs/policies.md, or a file from `tune`.",
+    ),
+]
+DurationOption = Annotated[
+    float | None,
+    typer.Option(
+        "--duration",
+        callback=within(1e-9, math.inf),
+        help="Scenario seconds during which requests arrive. Default: to suit the scenario.",
+    ),
+]
+WarmupOption = Annotated[
+    float | None,
+    typer.Option(
+        "--warmup",
+        callback=within(0, 1e15),
+        help="Scenario seconds left out of cost and times. Default: a tenth; none for a trace.",
+    ),
+]
+SeedOption = Annotated[
+    int, typer.Option("--seed", min=0, max=2**63 - 1, help="The same seed, the same requests.")
+]
+OrderOption = Annotated[
+    Order | None,
+    typer.Option(
+        "--order",
+        envvar="WHITTLECDN_ORDER",
+        case_sensitive=False,
+        help="The order within a queue. Default: shortest for traces and real files, else fifo.",
+    ),
+]
+AllowOverloadOption = Annotated[
+    bool,
+    typer.Option(
+        "--allow-overload",
+        envvar="WHITTLECDN_ALLOW_OVERLOAD",
+        help="Go ahead even if no policy can keep up.",
+    ),
+]
+OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]

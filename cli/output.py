@@ -1,0 +1,90 @@
+"""How commands print: results on stdout; errors, warnings and progress on stderr.
+
+Markup is off everywhere, so that users' names stay text.
+"""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from pydantic import BaseModel
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from whittlecdn.workload.result import Measures, Result
+
+stdout = Console(markup=False, highlight=False, emoji=False)
+stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
+
+MOST_ROWS = 20
+
+
+def error(message: str) -> None:
+    stderr.print(Text.assemble(("error: ", "bold red"), message), soft_wrap=True)
+
+
+def warn(message: str) -> None:
+    stderr.print(Text.assemble(("warning: ", "bold yellow"), message), soft_wrap=True)
+
+
+def say(message: str) -> None:
+    stdout.print(message, soft_wrap=True)
+
+
+def print_json(document: BaseModel | dict[str, object]) -> None:
+    data = document.model_dump(mode="json") if isinstance(document, BaseModel) else document
+    sys.stdout.write(json.dumps(data, allow_nan=False) + "\n")
+
+
+def figure(value: float | None) -> str:
+    """Five significant digits, or a dash for what was not measured."""
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
+
+
+def table(label: str, *figures: str) -> Table:
+    """A table with one column of names, then right-aligned ones."""
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    made.add_column(Text(label), overflow="fold")
+    for heading in figures:
+        made.add_column(Text(heading), justify="right", overflow="fold")
+    return made
+
+
+def print_result(result: "Result", headline: str) -> None:
+    def cells(measures: "Measures") -> list[str]:
+        counts = measures.requests_sent, measures.requests_done, measures.requests_refused
+        figures = measures.cost, measures.mean_time, measures.p99_time
+        return [*(f"{count:,}" for count in counts), *map(figure, figures)]
+
+    shown = list(result.files.items())
+    if len(shown) > MOST_ROWS:
+        shown = sorted(shown, key=lambda item: -item[1].requests_sent)[:MOST_ROWS]
+    summary = table("file type", "sent", "done", "refused", "cost", "mean time", "p99 time")
+    for name, measures in shown:
+        summary.add_row(name, *cells(measures))
+    summary.add_section()
+    summary.add_row("all", *cells(result), style="bold")
+
+    stdout.print(f"\n{headline}\n", style="bold", soft_wrap=True)
+    stdout.print(summary)
+    if len(shown) < len(result.files):
+        say(f"The {len(shown)} busiest of {len(result.files):,} file types; --json has them all.")
+    for warning in result.warnings:
+        stdout.print(f"\nWarning: {warning}", style="yellow", soft_wrap=True)
+
+
+@contextmanager
+def progress(description: str) -> Iterator[Callable[[float], None]]:
+    """A progress bar, on a terminal only. Yields a function to call with the fraction done."""
+    from rich.progress import Progress
+
+    with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+        task = bar.add_task(description, total=1)
+        yield lambda fraction: bar.update(task, completed=fraction)

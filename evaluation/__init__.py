@@ -1,0 +1,1 @@
+"""Exact solver, simulator, tuner, comparison and reports."""

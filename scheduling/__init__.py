@@ -1,0 +1,1 @@
+"""Scenario, costs, stability, index and policies: pure, with no clock and no network."""

@@ -1,0 +1,79 @@
+"""Bids: an index in a form that keeps its order at any queue length.
+
+The smallest bid wins. An index λ < 0 is bid as −ln(−λ), which stays finite where λ overflows.
+"""
+
+import math
+from collections.abc import Callable, Container
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.scenario import FileType, Scenario
+
+UNBOUNDED_TIER = 0
+"""For queues whose index is not finite. They rank ahead of all others."""
+FINITE_TIER = 1
+
+# Indices that are equal on paper must tie, whatever floats made of them.
+_DECIMALS = 9
+_FIRST_TABLE_LENGTH = 32
+
+
+class Bid(NamedTuple):
+    tier: int
+    value: float
+
+    @property
+    def as_index(self) -> float | None:
+        """The index as people know it, or None where that is not a finite float."""
+        if self.tier == UNBOUNDED_TIER or self.value < -700:
+            return None
+        return -math.exp(-self.value)
+
+
+@dataclass(frozen=True)
+class Replica:
+    """One file type on one server, as its queue sees it: all that an index may depend on."""
+
+    file: str
+    server: str
+    file_type: FileType
+    own_rate: float
+    others_rate: float
+    """The summed rates of the file type's other live servers."""
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, file: str, server: str, live: Container[str] | None = None
+    ) -> Self:
+        file_type = scenario.files[file]
+        others = (s for s in file_type.servers if s != server and (live is None or s in live))
+        others_rate = math.fsum(scenario.servers[other].rate for other in others)
+        return cls(file, server, file_type, scenario.servers[server].rate, others_rate)
+
+
+class BidTable:
+    """One replica's bids by queue length. It doubles on demand, so a lookup is amortised O(1)."""
+
+    def __init__(self, tier: int, compute: Callable[[int], Floats]) -> None:
+        """`compute(n)` gives the values at lengths 1 to n."""
+        self.tier = tier
+        self._compute = compute
+        self._values: Floats = np.array([np.inf])
+
+    def values(self, upto: int) -> Floats:
+        """The values at lengths 0 to `upto`. An empty queue does not bid: its value is infinite."""
+        self._reach(upto)
+        return self._values[: upto + 1]
+
+    def bid(self, length: int) -> Bid:
+        self._reach(length)
+        return Bid(self.tier, self._values.item(length))
+
+    def _reach(self, length: int) -> None:
+        if length >= len(self._values):
+            size = max(length, 2 * len(self._values), _FIRST_TABLE_LENGTH)
+            self._values = np.concatenate([[np.inf], self._compute(size).round(_DECIMALS)])

@@ -1,0 +1,112 @@
+"""The pieces that users' documents are made of, and how their faults are worded."""
+
+import math
+import unicodedata
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    model_validator,
+)
+
+from whittlecdn.scheduling.errors import InputError, quoted, unknown
+from whittlecdn.scheduling.units import parse_rate, parse_size
+
+MAX_NAME_LENGTH = 128
+# Wide enough for any real network, narrow enough that no product or ratio overflows.
+SMALLEST, LARGEST = 1e-18, 1e18
+
+
+class Table(BaseModel):
+    """An immutable TOML table or JSON object that refuses keys it does not know."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest_near_key(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            for key in given:
+                if key not in cls.model_fields:
+                    raise InputError(unknown("key", str(key), cls.model_fields))
+        return given
+
+
+def check_name(name: str) -> str:
+    """Let through any text that can stand as one level of an MQTT topic."""
+    if not name.strip():
+        raise InputError("a name cannot be blank")
+    if len(name) > MAX_NAME_LENGTH:
+        raise InputError(f"the name {quoted(name)} is over {MAX_NAME_LENGTH} characters long")
+    for character in name:
+        if character in "/+#" or unicodedata.category(character) in {"Cc", "Cs", "Cn", "Zl", "Zp"}:
+            raise InputError(
+                f"the name {quoted(name)} contains {character!r}, which would break an MQTT topic"
+            )
+    return name
+
+
+def _number(parse: Callable[[str], float]) -> BeforeValidator:
+    def read(given: object) -> float:
+        if isinstance(given, bool) or not isinstance(given, int | float | str):
+            raise InputError(f"must be a number, not {quoted(given)}")
+        value = parse(given) if isinstance(given, str) else given
+        if isinstance(value, float) and not math.isfinite(value):
+            raise InputError(f"must be a finite number, not {value}")
+        if value and not SMALLEST <= abs(value) <= LARGEST:
+            raise InputError(f"must be between {SMALLEST:g} and {LARGEST:g}")
+        return float(value)
+
+    return BeforeValidator(read)
+
+
+def _above_zero(value: float) -> float:
+    if value <= 0:
+        raise InputError(f"must be above zero, not {value:g}")
+    return value
+
+
+def _not_negative(value: float) -> float:
+    if value < 0:
+        raise InputError(f"cannot be negative ({value:g})")
+    return value
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Number = Annotated[float, _number(parse_rate)]
+Positive = Annotated[Number, AfterValidator(_above_zero)]
+NonNegative = Annotated[Number, AfterValidator(_not_negative)]
+Size = Annotated[float, _number(parse_size), AfterValidator(_above_zero)]
+
+
+def first_fault(error: ValidationError) -> str:
+    """`key.path: cause` for the first thing that is wrong."""
+    fault = error.errors(include_url=False)[0]
+    keys = [str(key) for key in fault["loc"] if key != "[key]"]
+    path = ".".join(key if key.isidentifier() or key.isdigit() else quoted(key) for key in keys)
+    cause = {
+        "missing": "is missing",
+        "tuple_type": "must be a list",
+        "dict_type": "must be a table",
+        "model_type": "must be a table",
+    }.get(fault["type"], fault["msg"].removeprefix("Value error, "))
+    return f"{path}: {cause}" if path else cause
+
+
+def format_version(current: int) -> BeforeValidator:
+    """Validates a document's `version` key, so that a newer file is refused as that."""
+
+    def check(given: object) -> object:
+        if type(given) is not int or not 1 <= given <= current:
+            raise InputError(
+                f"this release reads format version {current}, not {quoted(given)}; "
+                "upgrade whittlecdn"
+            )
+        return given
+
+    return BeforeValidator(check)

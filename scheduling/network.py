@@ -1,0 +1,36 @@
+"""A scenario as arrays, for the code that computes on it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.scheduling.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """File types and servers are numbered in the scenario's order; replicas by file type."""
+
+    server_rates: Floats
+    arrival_rates: Floats
+    mean_sizes: Floats
+    replica_file: Ints
+    replica_server: Ints
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        files = scenario.files.values()
+        number = {name: j for j, name in enumerate(scenario.servers)}
+        return cls(
+            server_rates=np.array([server.rate for server in scenario.servers.values()]),
+            arrival_rates=np.array([file.arrival_rate for file in files]),
+            mean_sizes=np.array([file.mean_size for file in files]),
+            replica_file=np.repeat(np.arange(len(files)), [len(file.servers) for file in files]),
+            replica_server=np.array([number[name] for file in files for name in file.servers]),
+        )
+
+    @property
+    def work_rates(self) -> Floats:
+        return self.arrival_rates * self.mean_sizes

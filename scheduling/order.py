@@ -1,0 +1,19 @@
+"""The order in which a queue serves its own requests."""
+
+from enum import StrEnum
+
+
+class Order(StrEnum):
+    FIFO = "fifo"
+    """The oldest request leads."""
+    SHORTEST = "shortest"
+    """The request with the least work left leads, pre-emptively."""
+
+    @property
+    def guard(self) -> float:
+        """The fraction of the queue's rate that all its requests share equally.
+
+        The leader takes the rest. So under `shortest` no download starves or falls silent, and
+        since the leader still gains on all others, only it can finish or be displaced.
+        """
+        return 0.05 if self is Order.SHORTEST else 0.0

@@ -1,0 +1,117 @@
+"""Every policy, defined once and as data: a kind of rule, and its bids or weights.
+
+Agents, the solver and the simulator each carry out the rules; none of them knows a policy by name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Self
+
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.bids import FINITE_TIER, BidTable, Replica
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.index import whittle_bids
+from whittlecdn.scheduling.scenario import FileType, Scenario
+
+
+class Rule(Enum):
+    SMALLEST_BID = auto()
+    """A server gives its whole rate to the smallest bid; ties go to the earlier file type."""
+    SPLIT = auto()
+    """A server splits its rate in proportion to weights; see `shares`."""
+    RANDOM = auto()
+    """A server picks a file type anew whenever one of its queues changes length."""
+    BALANCED_FAIR = auto()
+    OPTIMAL = auto()
+    LEAST_CONNECTIONS = auto()
+    """No pooling: a request joins the replica with fewest, which shares its rate equally."""
+    TWO_CHOICES = auto()
+    """The same, among two replicas drawn at random."""
+
+
+def _longest_queue(_: Replica) -> BidTable:
+    return BidTable(FINITE_TIER, lambda upto: -np.log(np.arange(1.0, upto + 1)))
+
+
+def _equally(_: FileType) -> float:
+    return 1.0
+
+
+def _by_arrival_rate(file_type: FileType) -> float:
+    return file_type.arrival_rate
+
+
+@dataclass(frozen=True)
+class Policy:
+    name: str
+    rule: Rule
+    bids: Callable[[Replica], BidTable] = _longest_queue
+    """Under any rule but `SMALLEST_BID`, a bid only says that the queue is waiting."""
+    weight: Callable[[FileType], float] = _equally
+    busy_only: bool = True
+    """Whether `SPLIT` and `RANDOM` pass over empty queues, or waste rate on them."""
+    fingerprint: str = ""
+    """Tells apart policies of one name whose tables differ."""
+
+    @classmethod
+    def from_index(cls, name: str, index: Callable[[Replica, int], float]) -> Self:
+        """The policy in which each server serves the smallest `index(replica, length)`."""
+
+        def bids(replica: Replica) -> BidTable:
+            def compute(upto: int) -> Floats:
+                values = np.array([index(replica, x) for x in range(1, upto + 1)], dtype=float)
+                if not (finite := np.isfinite(values)).all():
+                    raise InputError(
+                        f"policy {name}: the index of {replica.file} on {replica.server} "
+                        f"is not finite at length {finite.argmin() + 1}"
+                    )
+                # Keeps the order, and keeps huge values within reach of the rounding.
+                return np.arcsinh(values, out=values)
+
+            return BidTable(FINITE_TIER, compute)
+
+        return cls(name, Rule.SMALLEST_BID, bids)
+
+    @property
+    def runs_live(self) -> bool:
+        return self.rule in {Rule.SMALLEST_BID, Rule.SPLIT, Rule.RANDOM}
+
+    def bid_tables(self, scenario: Scenario) -> list[BidTable]:
+        """One for each replica, in the order of `Network`, with every server alive."""
+        return [
+            self.bids(Replica.of(scenario, name, server))
+            for name, file in scenario.files.items()
+            for server in file.servers
+        ]
+
+    def weights(self, scenario: Scenario) -> Floats:
+        """One for each file type."""
+        return np.array([self.weight(file) for file in scenario.files.values()])
+
+
+def shares(weights: list[float]) -> list[float]:
+    """The fractions of a server's rate under `SPLIT`. If no weight is above zero, equal ones."""
+    total = sum(weights)
+    return [weight / total if total else 1 / len(weights) for weight in weights]
+
+
+POLICIES = {
+    policy.name: policy
+    for policy in (
+        Policy("whittle", Rule.SMALLEST_BID, whittle_bids),
+        Policy("max-weight", Rule.SMALLEST_BID, _longest_queue),
+        Policy("uniform", Rule.SPLIT, busy_only=False),
+        Policy("weighted", Rule.SPLIT, weight=_by_arrival_rate, busy_only=False),
+        Policy("random", Rule.RANDOM, busy_only=False),
+        Policy("uniform-busy", Rule.SPLIT),
+        Policy("weighted-busy", Rule.SPLIT, weight=_by_arrival_rate),
+        Policy("random-busy", Rule.RANDOM),
+        Policy("balanced-fair", Rule.BALANCED_FAIR),
+        Policy("optimal", Rule.OPTIMAL),
+        Policy("least-conn", Rule.LEAST_CONNECTIONS),
+        Policy("two-choices", Rule.TWO_CHOICES),
+    )
+}

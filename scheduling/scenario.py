@@ -1,0 +1,137 @@
+"""A scenario: the servers, the file types, and which is stored where."""
+
+import hashlib
+from collections import Counter
+from functools import cached_property
+from typing import Annotated, Any, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from whittlecdn.scheduling.costs import Cost, PowerCost
+from whittlecdn.scheduling.errors import InputError, quoted, unknown
+from whittlecdn.scheduling.fields import Name, NonNegative, Positive, Size, Table, format_version
+from whittlecdn.scheduling.routing import check_pattern
+from whittlecdn.scheduling.traffic import Crowd, Cycle, Sizes
+
+SCENARIO_VERSION = 1
+MAX_FILE_TYPES = 100_000
+MAX_SERVERS = 10_000
+MAX_REPLICAS = 1_000
+MAX_CROWDS = 100
+
+
+def _check_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError(f"{quoted(url)} is not a URL such as 'http://host:9001'")
+    return url.rstrip("/")
+
+
+class Server(Table):
+    rate: Positive
+    """Work per second."""
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    """Where queues fetch real bytes from this server."""
+    directory: str | None = None
+    """Where this server keeps real files."""
+
+
+class FileType(Table):
+    arrival_rate: NonNegative = 0.0
+    """Requests per second. Only a file type with paths may leave it out, to have it estimated."""
+    mean_size: Size = 1.0
+    cost: Cost = PowerCost()
+    servers: Annotated[tuple[Name, ...], Field(max_length=MAX_REPLICAS)]
+    sizes: Sizes = Sizes()
+    paths: tuple[Annotated[str, AfterValidator(check_pattern)], ...] = ()
+    """The URL paths that belong to this file type; see `routing`."""
+
+    @field_validator("servers", "paths", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    @field_validator("servers")
+    @classmethod
+    def _distinct_replicas(cls, servers: tuple[str, ...]) -> tuple[str, ...]:
+        if not servers:
+            raise InputError("must name at least one server")
+        server, count = Counter(servers).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"duplicate replica: {quoted(server)} is listed {count} times")
+        return servers
+
+    @model_validator(mode="after")
+    def _rate_is_known(self) -> Self:
+        if not self.paths and "arrival_rate" not in self.model_fields_set:
+            raise InputError("arrival_rate is missing")
+        return self
+
+    @property
+    def work_rate(self) -> float:
+        """Work offered per second."""
+        return self.arrival_rate * self.mean_size
+
+    @property
+    def estimated(self) -> frozenset[str]:
+        """The keys that the scenario leaves for the queue to estimate from its own traffic."""
+        keys = frozenset({"arrival_rate", "mean_size"} if self.paths else ())
+        return keys - self.model_fields_set
+
+
+class Scenario(Table):
+    """File types and servers keep the order of the file: ties go to the earlier file type."""
+
+    version: Annotated[int, format_version(SCENARIO_VERSION)] = SCENARIO_VERSION
+    servers: Annotated[dict[Name, Server], Field(min_length=1, max_length=MAX_SERVERS)]
+    files: Annotated[dict[Name, FileType], Field(min_length=1, max_length=MAX_FILE_TYPES)]
+    cycle: Cycle | None = None
+    crowds: Annotated[tuple[Crowd, ...], Field(max_length=MAX_CROWDS)] = ()
+
+    @model_validator(mode="after")
+    def _references_resolve(self) -> Self:
+        for name, file in self.files.items():
+            for server in file.servers:
+                if server not in self.servers:
+                    fault = unknown("server", server, self.servers)
+                    raise InputError(f"files.{name}.servers: {fault}")
+        for crowd in self.crowds:
+            for name in crowd.files:
+                if name not in self.files:
+                    raise InputError(f"crowds.files: {unknown('file type', name, self.files)}")
+        return self
+
+    @cached_property
+    def stored_on(self) -> dict[str, list[str]]:
+        """The file types of each server, in the order that breaks ties."""
+        stored: dict[str, list[str]] = {server: [] for server in self.servers}
+        for name, file in self.files.items():
+            for server in file.servers:
+                stored[server].append(name)
+        return stored
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A digest of all that agents must agree on. Comments, spelling and local keys are out."""
+        shared = self.model_dump_json(
+            include={
+                "servers": {"__all__": {"rate"}},
+                "files": {"__all__": {"arrival_rate", "mean_size", "cost", "servers", "paths"}},
+            }
+        )
+        return hashlib.sha256(shared.encode()).hexdigest()[:12]
+
+    def scaled(self, factor: float | dict[str, float]) -> Self:
+        """The same network with every arrival rate, or the named ones, multiplied."""
+        factors = factor if isinstance(factor, dict) else dict.fromkeys(self.files, factor)
+        files = {
+            name: file.model_copy(update={"arrival_rate": file.arrival_rate * factors.get(name, 1)})
+            for name, file in self.files.items()
+        }
+        # Not model_copy: that would carry the cached properties over.
+        return type(self)(servers=self.servers, files=files, cycle=self.cycle, crowds=self.crowds)

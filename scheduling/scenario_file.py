@@ -1,0 +1,60 @@
+"""Scenarios as TOML: finding, reading and writing them."""
+
+import tomllib
+import unicodedata
+from pathlib import Path
+
+import tomli_w
+from pydantic import ValidationError
+
+from whittlecdn.scheduling.costs import CallableCost
+from whittlecdn.scheduling.errors import InputError, unknown
+from whittlecdn.scheduling.fields import first_fault
+from whittlecdn.scheduling.scenario import SCENARIO_VERSION, Scenario
+from whittlecdn.scheduling.storage import read_text
+
+MAX_SCENARIO_BYTES = 32_000_000
+SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
+
+
+def load_scenario(source: str | Path) -> Scenario:
+    """The shipped scenario of that name, or else the file at that path."""
+    path = SHIPPED.get(source) if isinstance(source, str) else None
+    if path is None:
+        path = Path(source)
+        if str(source).isalnum() and len(path.name) < 64 and not path.exists():
+            raise InputError(f"no such file, and {unknown('scenario', str(source), SHIPPED)}")
+    return parse_scenario(read_text(path, MAX_SCENARIO_BYTES), origin=str(source))
+
+
+def parse_scenario(text: str, origin: str = "scenario") -> Scenario:
+    """`origin` names the text in error messages."""
+    try:
+        # Editors differ in how they compose an accent; the names must match all the same.
+        document = tomllib.loads(unicodedata.normalize("NFC", text))
+    except RecursionError:
+        raise InputError(f"{origin}: nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"{origin}: not valid TOML: {str(error)[:200]}") from None
+    if not document:
+        raise InputError(f"{origin}: the file is empty; it needs [servers.NAME] and [files.NAME]")
+    if document.get("version", SCENARIO_VERSION) != SCENARIO_VERSION:
+        # A newer format has keys of its own, which are not the fault to report.
+        document = {"version": document["version"]}
+    try:
+        return Scenario.model_validate(document)
+    except ValidationError as error:
+        raise InputError(f"{origin}: {first_fault(error)}") from None
+
+
+def format_scenario(scenario: Scenario, comment: str = "") -> str:
+    """TOML that reads back as `scenario`. Keys that it left out stay out."""
+    for name, file in scenario.files.items():
+        if isinstance(file.cost, CallableCost):
+            raise InputError(f"files.{name}.cost: a Python function cannot be written to a file")
+    document = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
+    if not scenario.crowds:
+        document.pop("crowds", None)
+    printable = ("".join(filter(str.isprintable, line)) for line in comment.splitlines())
+    header = "".join(f"# {line}".rstrip() + "\n" for line in printable)
+    return header + tomli_w.dumps({"version": SCENARIO_VERSION} | document)

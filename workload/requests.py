@@ -1,0 +1,78 @@
+"""What every workload is: requests in blocks, the same for load generator and simulator."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.scheduling.errors import InputError
+
+DEFAULT_SEED = 1
+
+
+class Block(NamedTuple):
+    """Requests in order of arrival."""
+
+    times: Floats
+    """Scenario seconds since the start."""
+    files: Ints
+    """Positions of the file types in the scenario."""
+    sizes: Floats
+
+    def before(self, end: float) -> "Block":
+        count = self.times.searchsorted(end)
+        return Block(self.times[:count], self.files[:count], self.sizes[:count])
+
+
+class Workload(Protocol):
+    @property
+    def span(self) -> float:
+        """Scenario seconds within which every request arrives; infinite if they never end."""
+
+    @property
+    def request_rate(self) -> float:
+        """Requests per scenario second, on average."""
+
+    def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
+        """The requests, a pure function of the arguments. A block may be empty."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """Requests arrive until `duration`; what happens before `warmup` is not measured."""
+
+    duration: float
+    warmup: float
+
+    def __post_init__(self) -> None:
+        if not self.duration > 0:
+            raise InputError(f"the duration must be above zero, not {self.duration:g}")
+        if not 0 <= self.warmup < self.duration:
+            raise InputError(
+                f"the warm-up must be at least 0 and less than the duration "
+                f"({self.duration:g}), not {self.warmup:g}"
+            )
+
+    @classmethod
+    def of(
+        cls, workload: Workload, duration: float | None, warmup: float | None, default: float
+    ) -> "Window":
+        """Fill in what the user left out. A trace runs whole and without warm-up."""
+        ends = math.isfinite(workload.span)
+        if duration is None:
+            duration = workload.span if ends else default
+        if warmup is None:
+            warmup = 0 if ends or math.isinf(duration) else duration / 10
+        return cls(duration, warmup)
+
+
+def blocks_within(
+    workload: Workload, window: Window, seed: int, replication: int = 0
+) -> Iterator[Block]:
+    """The requests that arrive during the window's duration."""
+    for block in workload.blocks(seed, replication):
+        kept = block.before(window.duration)
+        yield kept
+        if len(kept.times) < len(block.times):
+            return
