@@ -1,0 +1,65 @@
+"""The formats that need no field names (Common Log Format, Squid), and what every format is."""
+
+import re
+from collections.abc import Mapping
+from typing import Protocol
+
+from whittlecdn.workload.logs.columns import Row
+
+NO_ENTRY: Row = (None, None, None, None, None)
+"""The row of a header, a title or a comment, which is not counted as skipped."""
+
+
+class Format(Protocol):
+    name: str
+    fields: Mapping[str, str] | None
+    """The field that plays each role, in a format that names them."""
+
+    def row(self, line: str) -> Row | None:
+        """None if the line is not in this format. Called with each line in turn."""
+
+    def width(self, line: str) -> int:
+        """A count of the line's fields, which falls when it is cut off."""
+
+
+class Common:
+    """`[stamp] "request" status size`, whatever stands before, between and after."""
+
+    name = "Common Log Format"
+    fields = None
+
+    # Atomic groups and possessive repeats keep the time linear in the length of any line.
+    _STAMP = r"""(?>(?:[^\[]*+\[)+?
+        ([^\[\]:]{6,30}+:\d\d:\d\d[^\[\]]{0,30}+ | \d{10}[\d.]{0,10}+) \])"""
+    _QUOTED_TEXT = r'[^"]*+(?:"[^"]*+)*?'
+    _OUTCOME = r'"\s++"?(\d{3})"?\s++"?([^\s"\\]++)'
+    _ENTRY = re.compile(
+        rf'{_STAMP} (?>{_QUOTED_TEXT}"([A-Za-z]++)\s) ({_QUOTED_TEXT}) {_OUTCOME}', re.VERBOSE
+    )
+    # Servers log what scanners send, which often is no request line at all.
+    _JUNK_REQUEST = re.compile(rf'{_STAMP} [^"]*+"() ({_QUOTED_TEXT}) {_OUTCOME}', re.VERBOSE)
+
+    def row(self, line: str) -> Row | None:
+        match = self._ENTRY.match(line) or self._JUNK_REQUEST.match(line)
+        return match.groups() if match else None  # type: ignore[return-value]
+
+    def width(self, line: str) -> int:
+        return min(line.count('"'), 3)
+
+
+class Squid:
+    """`stamp elapsed client result/status size method URL …`"""
+
+    name = "Squid"
+    fields = None
+
+    _ENTRY = re.compile(
+        r"\s*+(\d{9,10}[.,]?\d*+)\s++-?\d++\s++\S++\s++\w++/(\d{3})\s++(\S++)\s++(\S++)\s++(\S++)"
+    )
+
+    def row(self, line: str) -> Row | None:
+        match = self._ENTRY.match(line)
+        return match.group(1, 4, 5, 2, 3) if match else None  # type: ignore[return-value]
+
+    def width(self, line: str) -> int:
+        return min(len(line.split()), 8)

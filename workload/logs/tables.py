@@ -1,0 +1,116 @@
+"""The formats with columns: W3C extended, and CSV or TSV."""
+
+import csv
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Self
+
+from whittlecdn.workload.logs.columns import STAND_INS, Row, joined_stamp, recognised, resolved
+from whittlecdn.workload.logs.formats import NO_ENTRY
+from whittlecdn.workload.logs.hints import ROLES, Hints
+
+_SEPARATORS = "\t,;| "
+_MAX_TITLE_LINES = 30
+_MAX_HEADER_LENGTH = 20_000
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """Line by line, so that one unclosed quote cannot swallow the entries after it."""
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return []
+    return line.split(None if separator == " " else separator)
+
+
+class _Columns:
+    def __init__(self, names: Sequence[str], hints: Hints) -> None:
+        found = resolved(names, hints)
+        self.fields = {role: names[at].strip() for role, at in found.items()}
+        self._needed = max(found.values()) + 1
+        self._stand_ins = [STAND_INS[role] for role in ROLES if role not in found]
+        # The stand-ins are appended to each row's cells, where they count from the end.
+        spare = iter(range(-len(self._stand_ins), 0))
+        self._pick = itemgetter(*(found[role] if role in found else next(spare) for role in ROLES))
+
+    def row(self, cells: list[str]) -> Row | None:
+        if len(cells) < self._needed:
+            return None
+        time, date, method, path, status, size = self._pick(cells + self._stand_ins)
+        return joined_stamp(date, time) if date else time, method, path, status, size
+
+
+class W3C:
+    """A `#Fields:` line names the columns, and a later one may change them."""
+
+    name = "W3C extended"
+
+    def __init__(self, directive: str, hints: Hints) -> None:
+        self._hints = hints
+        self._follow(directive)
+
+    @classmethod
+    def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
+        return next((cls(line, hints) for line in head if cls._names_fields(line)), None)
+
+    @staticmethod
+    def _names_fields(line: str) -> bool:
+        return line.lstrip()[:8].lower() == "#fields:"
+
+    def _follow(self, directive: str) -> None:
+        self._columns = _Columns(directive.partition(":")[2].split(), self._hints)
+        self.fields = self._columns.fields
+
+    def row(self, line: str) -> Row | None:
+        line = line.strip(" ")
+        if not line.startswith("#"):
+            return self._columns.row(line.split("\t") if "\t" in line else _cells(line, " "))
+        if self._names_fields(line):
+            self._follow(line)
+        return NO_ENTRY
+
+    def width(self, line: str) -> int:
+        return len(line.split("\t") if "\t" in line else _cells(line, " "))
+
+
+class Table:
+    """Separated values under a header, or without one if the hints number the columns."""
+
+    def __init__(self, header: str, separator: str, titles: Sequence[str], hints: Hints) -> None:
+        self.name = "TSV" if separator == "\t" else "CSV"
+        self._separator = separator
+        names = _cells(header, separator)
+        self._not_entries = {*titles, header}
+        time_at = recognised(names, hints).get("time")
+        numbered = time_at is not None and hints.columns.get("time", "").isdecimal()
+        if numbered and any(map(str.isdigit, names[time_at or 0])):  # A stamp, so no header.
+            names = [f"column {number + 1}" for number in range(len(names))]
+            self._not_entries.remove(header)
+        self._columns = _Columns(names, hints)
+        self.fields = self._columns.fields
+
+    @classmethod
+    def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
+        """The header is the first of the lines that name the most roles."""
+        filled = [line for line in head if line.strip()][:_MAX_TITLE_LINES]
+        most, best = 0, None
+        for at, line in enumerate(filled):
+            for separator in _SEPARATORS:
+                names = _cells(line[:_MAX_HEADER_LENGTH], separator)
+                roles = len(set(recognised(names, hints).values()))
+                # Any sentence has spaces, and may well say "time" or "file".
+                if roles > max(most, 2 if separator == " " else 0) and len(names) > 1:
+                    most, best = roles, (line, separator, filled[:at])
+        return cls(*best, hints) if best else None
+
+    def row(self, line: str) -> Row | None:
+        if line in self._not_entries:
+            return NO_ENTRY
+        row = self._columns.row(_cells(line, self._separator))
+        if (row is None or not row[0]) and not line.strip(f'{self._separator}" '):
+            return NO_ENTRY
+        return row
+
+    def width(self, line: str) -> int:
+        return len(_cells(line, self._separator))
