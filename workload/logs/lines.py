@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.storage import sniff_encoding
@@ -50,8 +50,10 @@ class Page(NamedTuple):
 
     first_number: int
     lines: list[str]
-    unterminated: bool = False
+    unterminated: bool
     """The file ends in the last of these lines, which may therefore be cut off."""
+    progress: float
+    """The fraction of the file that has been read; 0 for a pipe."""
 
 
 def name_of(source: Path) -> str:
@@ -59,68 +61,71 @@ def name_of(source: Path) -> str:
 
 
 def pages(source: Path) -> Iterator[Page]:
+    name = name_of(source)
+    try:
+        with ExitStack() as stack:
+            raw = sys.stdin.buffer if source == STDIN else stack.enter_context(source.open("rb"))
+            size = source.stat().st_size if source != STDIN and raw.seekable() else 0
+            stream = _decompressed(cast(io.BufferedReader, raw), name)
+            for number, text in _whole_lines(_texts(stream, name), name):
+                lines = text.removesuffix("\n").split("\n")
+                yield Page(number, lines, not text.endswith("\n"), size and raw.tell() / size)
+    except UnicodeError:
+        raise InputError(f"{name}: not a text file") from None
+    except (OSError, zlib.error, lzma.LZMAError) as error:
+        cause = getattr(error, "strerror", None) or f"the compressed data is damaged ({error})"
+        raise InputError(f"{name}: cannot read it: {cause}") from None
+
+
+def _decompressed(raw: io.BufferedReader, name: str) -> io.BufferedIOBase:
+    head = raw.peek(8)
+    for magic, advice in _OTHER_CONTAINERS.items():
+        if head.startswith(magic):
+            raise InputError(f"{name}: this is {advice}")
+    for magic, decompress in _DECOMPRESSORS.items():
+        if head.startswith(magic):
+            return decompress(raw)
+    return raw
+
+
+def _texts(stream: io.BufferedIOBase, name: str) -> Iterator[tuple[str, bool]]:
+    """Decoded chunks with line feeds for endings, each with whether it is the last."""
+    chunk = _chunk(stream, name)
+    characters = codecs.getincrementaldecoder(sniff_encoding(chunk))(STRAY_BYTES)
+    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+    while len(chunk) == _CHUNK_BYTES:
+        yield decoder.decode(chunk), False
+        chunk = _chunk(stream, name)
+    yield decoder.decode(chunk, final=True), True
+
+
+def _chunk(stream: io.BufferedIOBase, name: str) -> bytes:
+    """Short only at the end. A plain `read` would lose the last of a file that is cut off."""
+    chunk = bytearray()
+    try:
+        while len(chunk) < _CHUNK_BYTES and (piece := stream.read1(_CHUNK_BYTES - len(chunk))):
+            chunk += piece
+    except EOFError:
+        message = f"{name}: the compressed file is cut off; read as far as it goes"
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return bytes(chunk)
+
+
+def _whole_lines(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[tuple[int, str]]:
+    """The same text, cut between lines instead, each piece with the number of its first."""
     number, rest = 1, ""
-    for text, is_last in _texts(source):
-        text = rest + text
+    for chunk, is_last in texts:
+        text = rest + chunk
         # A chunk is shorter than the limit, so only a line that was carried over can pass it.
         if len(text) > MAX_LINE_LENGTH and text.find("\n", 0, MAX_LINE_LENGTH + 1) < 0:
             raise InputError(
-                f"{name_of(source)}, line {number}: longer than the limit of "
-                f"{MAX_LINE_LENGTH:,} characters; a log has one entry a line"
+                f"{name}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,} "
+                "characters; a log has one entry a line"
             )
         end = len(text) if is_last else text.rfind("\n") + 1
         text, rest = text[:end], text[end:]
         for debris in _DEBRIS:
             text = text.replace(debris, "")
         if text:
-            lines = text.removesuffix("\n").split("\n")
-            yield Page(number, lines, unterminated=not text.endswith("\n"))
-            number += len(lines)
-
-
-def _texts(source: Path) -> Iterator[tuple[str, bool]]:
-    """Decoded chunks, each with whether it is the last."""
-    decoder = None
-    for chunk in _chunks(source):
-        if decoder is None:
-            characters = codecs.getincrementaldecoder(sniff_encoding(chunk))(STRAY_BYTES)
-            decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-        is_last = len(chunk) < _CHUNK_BYTES
-        try:
-            yield decoder.decode(chunk, final=is_last), is_last
-        except UnicodeError:
-            raise InputError(f"{name_of(source)}: not a text file") from None
-
-
-def _chunks(source: Path) -> Iterator[bytes]:
-    """The decompressed bytes. The last chunk, and no other, is short."""
-    chunk = bytearray()
-    try:
-        with ExitStack() as stack:
-            stream = _open(source, stack)
-            while piece := stream.read1(_CHUNK_BYTES - len(chunk)):
-                chunk += piece
-                if len(chunk) == _CHUNK_BYTES:
-                    yield bytes(chunk)
-                    chunk.clear()
-    except EOFError:
-        message = f"{name_of(source)}: the compressed file is cut off; read as far as it goes"
-        warnings.warn(message, InputWarning, stacklevel=2)
-    except (OSError, zlib.error, lzma.LZMAError) as error:
-        cause = getattr(error, "strerror", None) or f"the compressed data is damaged ({error})"
-        raise InputError(f"{name_of(source)}: cannot read it: {cause}") from None
-    yield bytes(chunk)
-
-
-def _open(source: Path, stack: ExitStack) -> io.BufferedIOBase:
-    raw = sys.stdin.buffer if source == STDIN else stack.enter_context(source.open("rb"))
-    stream = io.BufferedReader(raw)  # type: ignore[type-var]
-    stack.callback(stream.detach)  # Closing it would close stdin.
-    head = stream.peek(8)
-    for magic, advice in _OTHER_CONTAINERS.items():
-        if head.startswith(magic):
-            raise InputError(f"{name_of(source)}: this is {advice}")
-    for magic, decompress in _DECOMPRESSORS.items():
-        if head.startswith(magic):
-            return stack.enter_context(decompress(stream))
-    return stream
+            yield number, text
+            number += text.count("\n")

@@ -80,6 +80,7 @@ class Logs:
         self.skipped: dict[Skip, Skipped] = {}
         self.formats: dict[str, None] = {}
         """Descriptions of the formats found so far, in order."""
+        self.on_progress: Callable[[float], None] = lambda fraction: None
 
     def batches(self) -> Iterator[Batch]:
         for position, source in enumerate(self._sources):
@@ -89,6 +90,10 @@ class Logs:
             raise InputError(f"{self.name}: no requests found: {why}")
         if faults := self._reasons([reason for reason in self.skipped if reason.is_fault]):
             warnings.warn(f"{self.name}: lines skipped: {faults}", InputWarning, stacklevel=2)
+
+    def place(self, lines: Skipped) -> str:
+        """Where the first of these lines is."""
+        return f"line {lines.first_line}" + (f" of {lines.file}" if len(self._sources) > 1 else "")
 
     def _read(self, position: int, source: Path) -> Iterator[Batch]:
         name, unread = name_of(source), pages(source)
@@ -107,17 +112,17 @@ class Logs:
         file = _File(name, log_format, self._hints, self.skipped)
         for page in chain(first_pages, unread):
             times, paths, sizes = file.requests(page)
+            self.on_progress((position + page.progress) / len(self._sources))
             if times:
                 self.requests += len(times)
                 yield Batch(position, np.array(times, float), paths, np.array(sizes, float))
 
     def _reasons(self, reasons: list[Skip]) -> str:
-        def counted(reason: Skip) -> str:
-            skipped = self.skipped[reason]
-            file = f" of {skipped.file}" if len(self._sources) > 1 else ""
-            return f"{skipped.count:,} × {reason} (first on line {skipped.first_line}{file})"
-
-        return ", ".join(map(counted, reasons))
+        return ", ".join(
+            f"{lines.count:,} × {reason} (first at {self.place(lines)})"
+            for reason, lines in self.skipped.items()
+            if reason in reasons
+        )
 
 
 def _head(unread: Iterator[Page]) -> tuple[list[Page], list[str]]:
@@ -182,7 +187,7 @@ class _File:
         number = page.first_number
         try:
             for number, line in enumerate(page.lines, page.first_number):  # noqa: B007
-                rows.append(self._format.row(line))  # noqa: PERF401
+                rows.append(self._format.row(line))
             if page.unterminated and self._is_cut_off(page.lines):
                 rows.pop()
                 self._skip(Skip.CUT_OFF, number)

@@ -23,9 +23,9 @@ _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?
 _COLON_BEFORE_HOUR = re.compile(r":(?=\d\d?$)")
 _NAME_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT)(?=[-+]\d)", re.IGNORECASE)
 _ZONE_HOURS = {
-    **{"UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9},
-    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-}
+    "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9,
+    "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
 # A spreadsheet counts days from the end of 1899; these are 1970 and 2100.
 _SPREADSHEET_DAYS = (25_569, 73_051)
 _SPELLED_OUT = (19_700_101_000_000, 21_000_101_000_000)  # yyyymmddhhmmss

@@ -1,0 +1,136 @@
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from whittlecdn.cli import output
+from whittlecdn.cli.options import SCENARIOS, JsonOption, OutputOption
+from whittlecdn.cli.traces import FieldOption
+from whittlecdn.scheduling.errors import InputError
+
+if TYPE_CHECKING:
+    from whittlecdn.workload.fit import Fit
+    from whittlecdn.workload.logs.reader import Logs
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=SCENARIOS)
+def fit(
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="LOG...", readable=False, help="Access logs, plain or compressed; - is stdin."
+        ),
+    ],
+    target: OutputOption,
+    types: Annotated[
+        int | None, typer.Option(help="How many file types. Default: one a server, at least 10.")
+    ] = None,
+    servers: Annotated[int | None, typer.Option(help="How many servers. Default: 10.")] = None,
+    replicas: Annotated[
+        int | None, typer.Option(help="How many servers store each file type. Default: 2.")
+    ] = None,
+    load: Annotated[
+        float | None,
+        typer.Option(help="Size the servers for this load in the busiest hour. Default: 0.7."),
+    ] = None,
+    servers_from: Annotated[
+        str | None,
+        typer.Option(metavar="SCENARIO", help="Keep this scenario's servers, and their rates."),
+    ] = None,
+    fields: FieldOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Make a scenario from access logs."""
+    from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
+    from whittlecdn.scheduling.storage import check_writable, write_atomically
+    from whittlecdn.workload.fit import DEFAULT_LOAD, DEFAULT_SERVERS, fit_scenario
+    from whittlecdn.workload.logs.hints import Hints
+    from whittlecdn.workload.logs.reader import Logs
+
+    if servers_from is not None and (servers, load) != (None, None):
+        raise InputError("--servers-from fixes the servers, so --servers and --load cannot apply")
+    check_writable(target)
+    if target.is_file() and any(log.is_file() and log.samefile(target) for log in sources):
+        raise InputError(f"{target}: is one of the logs, which the scenario would replace")
+
+    count = DEFAULT_SERVERS if servers is None else servers
+    logs = Logs(sources, Hints.parse(fields or []))
+    with output.progress("Reading logs") as logs.on_progress:
+        fitted = fit_scenario(
+            logs,
+            types=types,
+            servers=count if servers_from is None else load_scenario(servers_from).servers,
+            replicas=replicas,
+            load=DEFAULT_LOAD if load is None else load,
+        )
+    comment = (
+        f"Fitted to {fitted.traffic.requests:,} requests. Sizes are in bytes and rates per second;"
+        f"\narrival rates are those of the busiest hour, from {_busiest_start(fitted)}."
+    )
+    write_atomically(target, format_scenario(fitted.scenario, comment))
+    if not fitted.tightest.stable:
+        output.warn(f"the busiest hour overloads these servers: {fitted.tightest}")
+    if as_json:
+        output.print_json(_document(logs, fitted))
+    else:
+        _print_reading(logs, fitted)
+        _print_fit(target, fitted)
+
+
+def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
+    from dataclasses import asdict
+
+    from whittlecdn.workload.generate import overall_load
+
+    return asdict(fitted.traffic) | {
+        "busiest_hour": fitted.traffic.busiest_hour._asdict(),
+        "skipped": sum(lines.count for lines in logs.skipped.values()),
+        "skipped_by_reason": {str(why): asdict(lines) for why, lines in logs.skipped.items()},
+        "formats": list(logs.formats),
+        "load": fitted.tightest.load,
+        "overall_load": overall_load(fitted.scenario),
+    }
+
+
+def _print_reading(logs: "Logs", fitted: "Fit") -> None:
+    traffic = fitted.traffic
+    output.say(f"Read {logs.name} as {'; '.join(logs.formats)}.")
+    span = timedelta(seconds=traffic.span)
+    output.say(f"{traffic.requests:,} requests for {traffic.bytes:,} bytes in {span}.\n")
+    if logs.skipped:
+        skipped = output.table("skipped because", "lines", "first at")
+        for reason, lines in logs.skipped.items():
+            skipped.add_row(reason, f"{lines.count:,}", logs.place(lines))
+        output.stdout.print(skipped, "")
+
+    distance = output.table("distance from the model", "this log", "the model")
+    for what, value in (
+        ("size variability (deviation / mean)", traffic.size_variability),
+        ("burstiness (minute to minute)", traffic.burstiness),
+        ("daily swing (busiest / mean hour)", traffic.daily_swing),
+    ):
+        distance.add_row(what, "too short" if value is None else f"{value:,.2f}", "1.00")
+    output.stdout.print(distance, "")
+
+
+def _print_fit(target: Path, fitted: "Fit") -> None:
+    from rich.filesize import decimal
+
+    from whittlecdn.workload.generate import overall_load
+
+    scenario = fitted.scenario
+    capacity = sum(server.rate for server in scenario.servers.values())
+    output.say(
+        f"{target}: {len(scenario.files):,} file types on {len(scenario.servers):,} servers, "
+        f"which can send {decimal(round(capacity))}/s in all.\n"
+        f"Load in the busiest hour, from {_busiest_start(fitted)}: {fitted.tightest.load:.3g} on "
+        f"the tightest set of file types, {overall_load(scenario):.3g} overall.\n"
+        f"Next: whittlecdn compare {target} --trace LOG"
+    )
+
+
+def _busiest_start(fitted: "Fit") -> str:
+    return f"{datetime.fromtimestamp(fitted.traffic.busiest_hour.start, UTC):%Y-%m-%d %H:%M} UTC"
