@@ -10,17 +10,19 @@ import typer
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.order import Order
 
+MAX_SEED = 2**63 - 1
+
 # The panels of `whittlecdn --help`.
 LIVE, STUDY, SCENARIOS = "Run a cluster", "Study policies", "Make and check scenarios"
 
 
 def within(low: float, high: float) -> Callable[[typer.CallbackParam, float | None], float | None]:
-    """A range check for float options that, unlike `min` and `max`, also refuses NaN."""
+    """A range check for options that, unlike `min` and `max`, also refuses NaN."""
 
     def check(param: typer.CallbackParam, value: float | None) -> float | None:
         if value is not None and not low <= value <= high:
             bounds = f"at least {low:g}" if math.isinf(high) else f"between {low:g} and {high:g}"
-            raise InputError(f"{param.opts[0]} must be {bounds}, not {value:g}")
+            raise InputError(f"{param.opts[0]} must be {bounds}, not {value}")
         return value
 
     return check
@@ -59,7 +61,8 @@ WarmupOption = Annotated[
     ),
 ]
 SeedOption = Annotated[
-    int, typer.Option("--seed", min=0, max=2**63 - 1, help="The same seed, the same requests.")
+    int,
+    typer.Option("--seed", callback=within(0, MAX_SEED), help="The same seed, the same requests."),
 ]
 OrderOption = Annotated[
     Order | None,

@@ -33,6 +33,13 @@ class Bid(NamedTuple):
             return None
         return -math.exp(-self.value)
 
+    @property
+    def shown(self) -> float | str:
+        """The index, or a short stand-in where it is no float."""
+        if self.tier == UNBOUNDED_TIER:
+            return "-inf"
+        return self.as_index or f"-e^{-self.value:.0f}"
+
 
 @dataclass(frozen=True)
 class Replica:

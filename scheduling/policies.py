@@ -69,7 +69,8 @@ class Policy:
                         f"is not finite at length {finite.argmin() + 1}"
                     )
                 # Keeps the order, and keeps huge values within reach of the rounding.
-                return np.arcsinh(values, out=values)
+                compressed: Floats = np.arcsinh(values)
+                return compressed
 
             return BidTable(FINITE_TIER, compute)
 

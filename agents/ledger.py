@@ -1,0 +1,69 @@
+"""A queue's books: its length, what has come and gone, and what that has cost."""
+
+from collections import deque
+
+from whittlecdn.agents.agent import Log
+from whittlecdn.protocol.messages import MAX_TIMES
+from whittlecdn.scheduling.costs import Cost
+
+_REFUSAL_WARNING_INTERVAL_S = 5
+
+
+class Ledger:
+    """The transfer writes it and the queue agent publishes it."""
+
+    def __init__(self, cost: Cost, limit: int, speedup: float, log: Log, now: float) -> None:
+        self.speedup = speedup
+        self.length = 0
+        self.arrived = 0
+        """Includes the refused."""
+        self.done = 0
+        self.refused = 0
+        self.changed = False
+        """Set by every entry, and cleared by the queue agent when it publishes."""
+        self.times: deque[float] = deque(maxlen=MAX_TIMES)
+        self._cost_function = cost
+        self._limit = limit
+        self._log = log
+        self._started_at = self._settled_at = self._warn_at = now
+        self._cost = 0.0
+
+    def clock(self, now: float) -> float:
+        return (now - self._started_at) * self.speedup
+
+    def cost(self, now: float) -> float:
+        unsettled = (now - self._settled_at) * self.speedup
+        return self._cost + self._cost_function(self.length) * unsettled
+
+    def admit(self, size: float, now: float) -> bool:
+        """Enter an arrival; false if the queue is full and the request must be refused."""
+        self.arrived += 1
+        if self.length < self._limit:
+            self._change_length(+1, now)
+            self._log.debug("arrived", size=size, length=self.length)
+            return True
+        self.refused += 1
+        self.changed = True
+        if now >= self._warn_at:
+            self._warn_at = now + _REFUSAL_WARNING_INTERVAL_S
+            self._log.warning("refused, the queue is full", limit=self._limit, so_far=self.refused)
+        return False
+
+    def depart(self, arrived_at: float, now: float) -> float:
+        """Enter a finished request, and return the scenario seconds that it took."""
+        time = (now - arrived_at) * self.speedup
+        self.done += 1
+        self.times.append(time)
+        self._change_length(-1, now)
+        self._log.debug("departed", took=time, length=self.length)
+        return time
+
+    def abandon(self, now: float) -> None:
+        """Enter a request that left unfinished, as when its client hangs up."""
+        self._change_length(-1, now)
+        self._log.debug("abandoned", length=self.length)
+
+    def _change_length(self, step: int, now: float) -> None:
+        self._cost, self._settled_at = self.cost(now), now
+        self.length += step
+        self.changed = True

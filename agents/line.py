@@ -1,0 +1,66 @@
+"""The requests of one queue: the work that each has left, and whose turn it is."""
+
+import heapq
+import itertools
+from typing import Generic, TypeVar
+
+from whittlecdn.scheduling.order import Order
+
+T = TypeVar("T")
+
+
+class Line(Generic[T]):
+    """Carries out an `Order` in O(log n) a step.
+
+    Those behind the leader all advance equally, so their work left is stored with one shared
+    offset and their heap stays valid.
+    """
+
+    def __init__(self, order: Order) -> None:
+        self._by_size = order is Order.SHORTEST
+        self._guard = order.guard
+        self._arrivals = itertools.count()
+        self._leader: tuple[int, T] | None = None
+        self._leader_left = 0.0
+        self._behind: list[tuple[float, int, float, T]] = []
+        self._offset = 0.0
+
+    def __len__(self) -> int:
+        return len(self._behind) + (self._leader is not None)
+
+    def add(self, request: T, size: float) -> None:
+        newcomer = next(self._arrivals), request
+        if self._leader is None:
+            self._leader, self._leader_left, self._offset = newcomer, size, 0.0
+        elif self._by_size and size < self._leader_left:
+            self._put_behind(*self._leader, self._leader_left)
+            self._leader, self._leader_left = newcomer, size
+        else:
+            self._put_behind(*newcomer, size)
+
+    @property
+    def work_until_departure(self) -> float:
+        """What the whole queue must be given for its leader to finish."""
+        return max(self._leader_left, 0) / self._leader_share
+
+    def advance(self, work: float) -> None:
+        if self._leader is not None:
+            self._leader_left -= work * self._leader_share
+            self._offset += work * self._guard / len(self)
+
+    def pop_leader(self) -> T:
+        assert self._leader is not None
+        _, finished = self._leader
+        self._leader = None
+        if self._behind:
+            _, arrival, left, request = heapq.heappop(self._behind)
+            self._leader, self._leader_left = (arrival, request), left - self._offset
+        return finished
+
+    @property
+    def _leader_share(self) -> float:
+        return 1 - self._guard + self._guard / len(self)
+
+    def _put_behind(self, arrival: int, request: T, left: float) -> None:
+        stored = left + self._offset
+        heapq.heappush(self._behind, (stored if self._by_size else 0, arrival, stored, request))

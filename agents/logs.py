@@ -1,0 +1,108 @@
+"""Where agents' log lines go, and how they look.
+
+`debug` tells every arrival, index, switch and departure; `info` only who comes and goes, with a
+status line every ten seconds, which keeps a busy cluster readable.
+"""
+
+import hashlib
+import json
+import logging
+import sys
+from collections import OrderedDict
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, TextIO, cast
+
+import structlog
+from structlog.typing import EventDict
+
+from whittlecdn.agents.agent import Log
+from whittlecdn.agents.defaults import LogFormat, LogLevel
+from whittlecdn.scheduling.errors import InputError
+
+_MOST_OPEN_FILES = 128
+_LONGEST_FILE_NAME_BYTES = 200
+_COLOURS = {"queue": "36", "server": "35", "load": "32", "warning": "1;33", "error": "1;31"}
+
+
+def make_log(
+    level: LogLevel, style: LogFormat = LogFormat.TEXT, directory: Path | None = None
+) -> Log:
+    """Logs to stderr from `level` up, and everything to a file per agent in `directory`."""
+    files = _AgentFiles(directory, style) if directory else None
+    coloured = sys.stderr.isatty()
+
+    def write(_: object, method: str, event: EventDict) -> EventDict:
+        line = {"time": datetime.now(UTC), "level": method, **event}
+        if files:
+            files.write(event.get("agent", "cluster"), _render(line, style, coloured=False))
+        if LogLevel(method).number >= level.number:
+            # Looked up each time: a progress bar swaps stderr to keep itself below the lines.
+            sys.stderr.write(_render(line, style, coloured=coloured))
+        raise structlog.DropEvent
+
+    lowest = logging.DEBUG if files else level.number
+    wrapper = structlog.make_filtering_bound_logger(lowest)
+    return cast(Log, structlog.wrap_logger(None, [write], wrapper).bind())
+
+
+def _render(line: Mapping[str, Any], style: LogFormat, *, coloured: bool) -> str:
+    if style is LogFormat.JSON:
+        return json.dumps({**line, "time": line["time"].isoformat()}, default=str) + "\n"
+    fields = dict(line)
+    time, level = fields.pop("time"), fields.pop("level")
+    agent, event = f"{fields.pop('agent', 'cluster'):<12}", _escaped(fields.pop("event"))
+    if level in _COLOURS:
+        event = f"{level}: {event}"
+    if coloured:
+        agent = _paint(agent, agent.partition("-")[0])
+        event = _paint(event, level)
+    details = " ".join(f"{key}={_value(value)}" for key, value in fields.items())
+    return (
+        f"{time.astimezone():%H:%M:%S.%f}"[:-3] + f" {agent} {event:<16} {details}".rstrip() + "\n"
+    )
+
+
+def _paint(text: str, kind: str) -> str:
+    return f"\x1b[{_COLOURS[kind]}m{text}\x1b[0m" if kind in _COLOURS else text
+
+
+def _value(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_escaped(k)}: {_value(v)}" for k, v in value.items()) + "}"
+    text = _escaped(str(value))
+    return json.dumps(str(value), ensure_ascii=text != value) if " " in text else text
+
+
+def _escaped(text: str) -> str:
+    """Text from a user or a peer can neither start a line nor steer the terminal."""
+    return text if text.isprintable() else ascii(text)[1:-1]
+
+
+class _AgentFiles:
+    def __init__(self, directory: Path, style: LogFormat) -> None:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{directory}: cannot keep logs there: {error.strerror}") from None
+        self._directory = directory
+        self._suffix = ".jsonl" if style is LogFormat.JSON else ".log"
+        self._open: OrderedDict[str, TextIO] = OrderedDict()
+
+    def write(self, agent: str, line: str) -> None:
+        if agent not in self._open:
+            if len(self._open) == _MOST_OPEN_FILES:
+                self._open.popitem(last=False)[1].close()
+            path = self._directory / (_file_name(agent) + self._suffix)
+            self._open[agent] = path.open("a", encoding="utf-8", buffering=1)
+        self._open.move_to_end(agent)
+        self._open[agent].write(line)
+
+
+def _file_name(agent: str) -> str:
+    safe = "".join("_" if character in '<>:"/\\|?*' else character for character in agent)
+    safe = safe.encode()[:_LONGEST_FILE_NAME_BYTES].decode(errors="ignore")
+    return safe if safe == agent else f"{safe}-{hashlib.sha256(agent.encode()).hexdigest()[:8]}"

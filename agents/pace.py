@@ -1,0 +1,52 @@
+"""How fast a scenario can be run live before the control loop's delay shows in its cost.
+
+A delay of d raises the cost by roughly d / (2 × the time to serve one request); see docs/scale.md.
+"""
+
+import math
+
+from whittlecdn.scheduling.scenario import Scenario
+
+_TYPICAL_DELAY_S = 0.002
+_SAFE_DELAY_SHARE = 0.04
+_WORRYING_DELAY_SHARE = 0.12
+_SAFE_REQUESTS_PER_S = 100
+_FASTEST_DEFAULT = 1000
+
+
+def service_time(scenario: Scenario) -> float:
+    """Scenario seconds that the average request takes with all its servers to itself."""
+    total_rate = sum(file.arrival_rate for file in scenario.files.values())
+    return sum(
+        (file.arrival_rate / total_rate if total_rate else 1 / len(scenario.files))
+        * file.mean_size
+        / sum(scenario.servers[server].rate for server in file.servers)
+        for file in scenario.files.values()
+    )
+
+
+def safe_speedup(scenario: Scenario, request_rate: float) -> float:
+    by_delay = _SAFE_DELAY_SHARE * service_time(scenario) / _TYPICAL_DELAY_S
+    by_volume = _SAFE_REQUESTS_PER_S / request_rate if request_rate else math.inf
+    return _rounded(min(by_delay, by_volume, _FASTEST_DEFAULT))
+
+
+def lag_warning(scenario: Scenario, speedup: float, delay: float, lateness: float) -> str | None:
+    """`delay` includes `lateness`, the sender's own share; both are means, in scenario seconds."""
+    serving = service_time(scenario)
+    if delay < _WORRYING_DELAY_SHARE * serving:
+        return None
+    who = "The load generator" if lateness > delay / 2 else "The agents"
+    # A backlog inflates the delay without limit, so it cannot say how far to slow down.
+    by_delay = speedup * _SAFE_DELAY_SHARE * serving / delay
+    request_rate = sum(file.arrival_rate for file in scenario.files.values())
+    lower = _rounded(max(by_delay, min(speedup / 4, safe_speedup(scenario, request_rate))))
+    return (
+        f"{who} fell behind the clock: a request lost {delay:.3g} scenario seconds "
+        f"({1000 * delay / speedup:.3g} ms) on the way, where serving one takes {serving:.3g}. "
+        f"The figures describe this machine more than the policy. Try --speedup {lower:g} or lower."
+    )
+
+
+def _rounded(speedup: float) -> float:
+    return float(f"{speedup:.2g}")

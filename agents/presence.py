@@ -1,0 +1,84 @@
+"""How a process shows itself to the others: heartbeats, introductions and farewells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.protocol.messages import AgentId, Heartbeat, Role, Roster, Terms
+
+BEATS_PER_LEASE = 4
+EVERYONE = "*"
+# However many newcomers ask at once, a process introduces itself at a bounded rate.
+_LEAST_BEAT_GAP_S = 0.05
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Who a process is."""
+
+    incarnation: str
+    label: str
+    terms: Terms
+    lease_s: float
+
+
+class Presence:
+    def __init__(self, identity: Identity, agents: Sequence[AgentId], now: float) -> None:
+        roles = {agent.role for agent in agents}
+        self.role = roles.pop() if len(roles) == 1 else Role.MIXED
+        self.beat_at = NEVER
+        self.started_at = now
+        self._identity = identity
+        self._roster = Roster(
+            queues=[agent.name for agent in agents if agent.role is Role.QUEUE],
+            servers=[agent.name for agent in agents if agent.role is Role.SERVER],
+        )
+        self._connection = 0
+        self._last_beat_at = -NEVER
+        self._is_new = self._was_asked = False
+
+    @property
+    def schedules(self) -> bool:
+        """Whether it hosts a queue or a server, rather than only using or watching them."""
+        return bool(self._roster.queues or self._roster.servers)
+
+    def next_connection(self) -> None:
+        self._connection += 1
+
+    def connected(self, now: float) -> None:
+        self._is_new = True
+        self.beat_at = now
+
+    def disconnected(self) -> None:
+        self.beat_at = NEVER
+
+    def asked(self, now: float) -> None:
+        self._was_asked = True
+        self.hurry(now)
+
+    def hurry(self, now: float) -> None:
+        if self.beat_at != NEVER:
+            self.beat_at = min(self.beat_at, max(now, self._last_beat_at + _LEAST_BEAT_GAP_S))
+
+    def heartbeat(self, asks: list[str], dropped: int, now: float) -> Heartbeat:
+        beat = self._plain().model_copy(
+            update={
+                "uptime_s": now - self.started_at,
+                "dropped": dropped,
+                "roster": self._roster if self._is_new or self._was_asked else None,
+                "asks": [EVERYONE] if self._is_new else asks,
+            }
+        )
+        self._is_new = self._was_asked = False
+        self._last_beat_at = now
+        self.beat_at = now + self._identity.lease_s / BEATS_PER_LEASE
+        return beat
+
+    def farewell(self) -> Heartbeat:
+        return self._plain().model_copy(update={"leaving": True})
+
+    def _plain(self) -> Heartbeat:
+        me = self._identity
+        return Heartbeat(
+            label=me.label, terms=me.terms, lease_s=me.lease_s, connection=self._connection
+        )

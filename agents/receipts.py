@@ -1,0 +1,54 @@
+"""How a queue tells a repeated request from a new one, in bounded memory."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+
+from whittlecdn.protocol.messages import Outcome, Request
+
+MAX_SENDERS = 256
+MAX_OUTCOMES = 20_000
+"""For each sender. Its floor normally keeps this to a handful."""
+
+
+@dataclass(slots=True)
+class _Sender:
+    floor: int = 0
+    outcomes: OrderedDict[int, Outcome] = field(default_factory=OrderedDict)
+
+
+class Receipts:
+    def __init__(self) -> None:
+        self._held: set[tuple[str, int]] = set()
+        self._senders: OrderedDict[str, _Sender] = OrderedDict()
+
+    def is_new(self, sender: str, request: Request) -> bool:
+        """True once for each request, which is then held until it is settled."""
+        known = self._sender(sender)
+        known.floor = max(known.floor, request.floor)
+        while known.outcomes and next(iter(known.outcomes)) < known.floor:
+            known.outcomes.popitem(last=False)
+        key = sender, request.id
+        if request.id < known.floor or request.id in known.outcomes or key in self._held:
+            return False
+        self._held.add(key)
+        return True
+
+    def outcome(self, sender: str, request_id: int) -> Outcome | None:
+        """The answer already given, if the sender may still be missing it."""
+        return self._sender(sender).outcomes.get(request_id)
+
+    def settle(self, outcome: Outcome) -> None:
+        self._held.discard((outcome.to, outcome.id))
+        outcomes = self._sender(outcome.to).outcomes
+        outcomes[outcome.id] = outcome
+        if len(outcomes) > MAX_OUTCOMES:
+            outcomes.popitem(last=False)
+
+    def _sender(self, sender: str) -> _Sender:
+        if sender in self._senders:
+            self._senders.move_to_end(sender)
+        else:
+            self._senders[sender] = _Sender()
+            if len(self._senders) > MAX_SENDERS:
+                self._senders.popitem(last=False)
+        return self._senders[sender]

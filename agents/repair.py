@@ -1,0 +1,46 @@
+"""Which agents repeat their state at a heartbeat, in case a message was lost.
+
+The number is bounded, so repair costs a process the same however many agents it hosts.
+"""
+
+import itertools
+from collections import OrderedDict
+from collections.abc import Sequence
+
+from whittlecdn.agents.agent import Agent
+
+_ACTIVE_PER_BEAT = 32
+_ANY_PER_BEAT = 2
+_OWED_PER_BEAT = 250
+
+
+class Repair:
+    def __init__(self, agents: Sequence[Agent]) -> None:
+        self._agents = agents
+        self._active: OrderedDict[Agent, None] = OrderedDict()
+        # Idle queues take slow turns too, for the sake of listeners that keep their counters.
+        self._everyone = itertools.cycle(agents)
+        self._owed = 0
+
+    def note(self, agent: Agent) -> None:
+        """Call whenever the agent's state may have changed."""
+        if agent.active:
+            self._active[agent] = None
+        else:
+            self._active.pop(agent, None)
+
+    def after_introduction(self) -> list[Agent]:
+        """The active at once. The rest follow over the next beats, so as not to flood a broker."""
+        self._owed = len(self._agents)
+        return [*self._active, *self._next_of_everyone()]
+
+    def after_heartbeat(self) -> list[Agent]:
+        active = list(itertools.islice(self._active, _ACTIVE_PER_BEAT))
+        for agent in active:
+            self._active.move_to_end(agent)
+        return active + self._next_of_everyone()
+
+    def _next_of_everyone(self) -> list[Agent]:
+        owed = min(self._owed, _OWED_PER_BEAT)
+        self._owed -= owed
+        return list(itertools.islice(self._everyone, max(owed, _ANY_PER_BEAT)))

@@ -1,0 +1,148 @@
+"""The server agent: it hears its own file types' bids, and gives its rate by the policy's rule."""
+
+import logging
+from collections.abc import Sequence
+from random import Random
+
+from sortedcontainers import SortedList
+
+from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.protocol.messages import AgentId, Grant, Index, Message, Role, Terms
+from whittlecdn.scheduling.bids import Bid
+from whittlecdn.scheduling.policies import Policy, Rule, shares
+from whittlecdn.scheduling.scenario import Scenario
+
+_Entry = tuple[int, float, int]
+"""A bid's tier and value, then the file type's position, which breaks ties."""
+
+_MOST_BIDS_LOGGED = 5
+
+
+class ServerAgent(Agent):
+    def __init__(
+        self, server: str, scenario: Scenario, policy: Policy, rng: Random, log: Log
+    ) -> None:
+        self._files = scenario.stored_on[server]
+        super().__init__(
+            AgentId(Role.SERVER, server),
+            log,
+            listens=[(Index, file) for file in self._files],
+            watches=[AgentId(Role.QUEUE, file) for file in self._files],
+        )
+        self.server = server
+        self.rate = scenario.servers[server].rate
+        self.grants: dict[str, float] = {}
+        """The rate given to each queue that has any."""
+        self.live_queues: set[str] = set()
+        self._scenario = scenario
+        self._policy = policy
+        self._rng = rng
+        self._positions = {file: position for position, file in enumerate(self._files)}
+        self._lengths: dict[str, int] = {}
+        self._entries: dict[str, _Entry] = {}
+        self._ranking: SortedList[_Entry] = SortedList()
+        self._must_choose = True
+        self._must_repeat = False
+        self._to_tell: dict[str, None] = {}
+        """A set, but one whose order is the same on every run."""
+        self._switches = 0
+
+    def receive(self, message: Message, sender: str, now: float) -> None:
+        assert isinstance(message, Index)
+        file = message.file
+        self._note(file, message.length, message.bids.get(self.server))
+        if message.repeat and message.granted.get(self.server, 0) != self.grants.get(file, 0):
+            self._to_tell[file] = None
+
+    def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
+        self.live_queues.add(peer.name)
+        if peer.name in self.grants:
+            self._to_tell[peer.name] = None
+
+    def peer_down(self, peer: AgentId, now: float) -> None:
+        self.live_queues.discard(peer.name)
+        self.log.debug("lost queue", file=peer.name)
+        self._note(peer.name, 0, None)
+
+    def speak(self, now: float) -> Sequence[Message]:
+        if self._must_choose:
+            self._must_choose = False
+            self._switch_to(self._choose())
+        if not self._to_tell:
+            return ()
+        grants = [
+            Grant(
+                file=file,
+                repeat=self._must_repeat,
+                server=self.server,
+                rate=self.grants.get(file, 0),
+                length=self._lengths.get(file, 0),
+            )
+            for file in self._to_tell
+        ]
+        self._to_tell.clear()
+        self._must_repeat = False
+        return grants
+
+    def repeat(self) -> None:
+        self._must_repeat = self.active
+        self._to_tell.update(dict.fromkeys(self.grants))
+
+    @property
+    def active(self) -> bool:
+        return bool(self.grants)
+
+    def counters(self) -> dict[str, int]:
+        return {"serving": self.active, "switches": self._switches}
+
+    def _note(self, file: str, length: int, bid: tuple[int, float] | None) -> None:
+        entry = (*bid, self._positions[file]) if bid else None
+        old = self._entries.get(file)
+        if entry == old and length == self._lengths.get(file, 0):
+            return
+        if old is not None:
+            self._ranking.remove(self._entries.pop(file))
+        if entry is not None:
+            self._entries[file] = entry
+            self._ranking.add(entry)
+        self._lengths[file] = length
+        # A static split has nothing to reconsider.
+        self._must_choose |= self._policy.busy_only or self._policy.rule is not Rule.SPLIT
+
+    def _choose(self) -> dict[str, float]:
+        policy, waiting = self._policy, self._ranking
+        if not (waiting if policy.busy_only else self._files):
+            return {}
+        if policy.rule is Rule.SMALLEST_BID:
+            return {self._file_of(waiting[0]): self.rate}
+        if policy.rule is Rule.RANDOM:
+            if policy.busy_only:
+                return {self._file_of(waiting[self._rng.randrange(len(waiting))]): self.rate}
+            return {self._rng.choice(self._files): self.rate}
+        files = sorted(self._entries) if policy.busy_only else self._files
+        split = shares([policy.weight(self._scenario.files[file]) for file in files])
+        return {file: self.rate * share for file, share in zip(files, split, strict=True) if share}
+
+    def _file_of(self, entry: _Entry) -> str:
+        return self._files[entry[-1]]
+
+    def _switch_to(self, grants: dict[str, float]) -> None:
+        if grants == self.grants:
+            return
+        for file in self.grants | grants:
+            if grants.get(file) != self.grants.get(file):
+                self._to_tell[file] = None
+        self.grants = grants
+        self._switches += 1
+        if self.log.is_enabled_for(logging.DEBUG):
+            self._log_choice()
+
+    def _log_choice(self) -> None:
+        if not self.grants:
+            self.log.debug("went idle")
+        elif len(self.grants) > 1:
+            self.log.debug("switched to", rates=self.grants)
+        else:
+            best = self._ranking[:_MOST_BIDS_LOGGED]
+            among = {self._file_of(entry): Bid(*entry[:2]).shown for entry in best}
+            self.log.debug("switched to", file=next(iter(self.grants)), among=among)

@@ -1,0 +1,213 @@
+"""Every message, and whose it is. Unknown keys are ignored, so that a version can gain fields."""
+
+from enum import StrEnum
+from typing import Annotated, ClassVar, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from whittlecdn.scheduling.fields import MAX_NAME_LENGTH
+from whittlecdn.scheduling.scenario import MAX_FILE_TYPES, MAX_REPLICAS, MAX_SERVERS
+
+MAX_ASKS = 4096
+MAX_TIMES = 256
+MAX_LEASE_S = 600
+
+Word = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
+Incarnation = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{1,64}$")]
+"""Names one life of one process. It is random, so it says nothing about which life came first."""
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Amount = Annotated[float, Field(ge=0)]
+
+
+class Role(StrEnum):
+    QUEUE = "queue"
+    SERVER = "server"
+    LOAD = "load"
+    MONITOR = "monitor"
+    MIXED = "mixed"
+    """Only for the heartbeat of a process that hosts agents of several roles."""
+
+
+class AgentId(NamedTuple):
+    role: Role
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.role}-{self.name}"
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Message(_Model):
+    """Travels on the topic `<role>/<kind>/<subject>`."""
+
+    role: ClassVar[Role]
+    kind: ClassVar[str]
+
+    @property
+    def subject(self) -> str:
+        raise NotImplementedError
+
+
+class State(Message):
+    """What an agent now holds true of one file type. The latest replaces all before it."""
+
+    file: Word
+    repeat: bool = False
+    """Sent only in case something was lost. A receiver that it misdescribes answers."""
+
+    @property
+    def subject(self) -> str:
+        return self.file
+
+    @property
+    def author(self) -> AgentId:
+        raise NotImplementedError
+
+
+class Index(State):
+    """A queue's bids and counters."""
+
+    role = Role.QUEUE
+    kind = "index"
+
+    length: Count
+    bids: Annotated[dict[Word, tuple[int, float]], Field(max_length=MAX_REPLICAS)]
+    """(tier, value) for each live server; empty when no request can take service."""
+    granted: Annotated[dict[Word, Amount], Field(max_length=MAX_REPLICAS)]
+    """The rates that the queue is counting on."""
+    arrived: Count
+    done: Count
+    refused: Count
+    cost: Amount
+    """The integral of f(length) from the queue's start to `clock`."""
+    clock: Amount
+    """Scenario seconds since the queue started."""
+    times: Annotated[list[Amount], Field(max_length=MAX_TIMES)] = []
+    """How long the requests that left since the previous message took."""
+
+    @property
+    def author(self) -> AgentId:
+        return AgentId(Role.QUEUE, self.file)
+
+
+class Grant(State):
+    """The rate that a server gives a queue; zero takes it back."""
+
+    role = Role.SERVER
+    kind = "grant"
+
+    server: Word
+    rate: Amount
+    length: Count
+    """The queue's length as the server knows it."""
+
+    @property
+    def author(self) -> AgentId:
+        return AgentId(Role.SERVER, self.server)
+
+
+class Request(Message):
+    role = Role.LOAD
+    kind = "request"
+
+    file: Word
+    id: Count
+    size: Annotated[float, Field(gt=0)]
+    floor: Count
+    """The sender has the outcome of all its requests for this file type with a lower id."""
+
+    @property
+    def subject(self) -> str:
+        return self.file
+
+
+class Probe(Message):
+    """Asks every queue for a `Reading`."""
+
+    role = Role.LOAD
+    kind = "probe"
+
+    mark: Count
+
+    @property
+    def subject(self) -> str:
+        return "all"
+
+
+class Answer(Message):
+    role = Role.QUEUE
+
+    to: Incarnation
+    file: Word
+
+    @property
+    def subject(self) -> str:
+        return self.to
+
+
+class Outcome(Answer):
+    kind = "outcome"
+
+    id: Count
+    time: Amount | None
+    """Scenario seconds that the request spent in the queue, or None if it was refused."""
+
+
+class Reading(Answer):
+    """A queue's `cost` and `clock`, as in `Index`, at the moment when a probe reached it."""
+
+    kind = "reading"
+
+    mark: Count
+    cost: Amount
+    clock: Amount
+
+
+class Terms(_Model):
+    """What the processes of a cluster must agree on. None means "whatever the others say"."""
+
+    scenario: Word
+    """Its fingerprint."""
+    policy: Word | None = None
+    tables: Word | None = None
+    """The fingerprint of a tuned policy."""
+    speedup: Annotated[float, Field(gt=0)] | None = None
+
+    def differences(self, other: "Terms") -> list[str]:
+        pairs = ((key, getattr(self, key), getattr(other, key)) for key in Terms.model_fields)
+        return [key for key, ours, theirs in pairs if ours and theirs and ours != theirs]
+
+
+class Roster(_Model):
+    queues: Annotated[list[Word], Field(max_length=MAX_FILE_TYPES)] = []
+    servers: Annotated[list[Word], Field(max_length=MAX_SERVERS)] = []
+
+    @property
+    def agents(self) -> list[AgentId]:
+        queues = [AgentId(Role.QUEUE, name) for name in self.queues]
+        return queues + [AgentId(Role.SERVER, name) for name in self.servers]
+
+
+class Heartbeat(Message):
+    """Renews the lease on all that a process has said. Its topic carries the process's role."""
+
+    kind = "beat"
+
+    label: Annotated[str, Field(max_length=256)]
+    """Names the process to people."""
+    terms: Terms
+    connection: Count
+    """Counts the process's connections to the broker."""
+    lease_s: Annotated[float, Field(gt=0, le=MAX_LEASE_S)]
+    uptime_s: Amount = 0
+    dropped: Count = 0
+    """Messages that the process could not read."""
+    roster: Roster | None = None
+    """Makes this an introduction, which the states of the agents named in it follow."""
+    asks: Annotated[list[Word], Field(max_length=MAX_ASKS)] = []
+    """The incarnations, or `*` for all, whose introduction the process needs."""
+    leaving: bool = False
+    """A farewell or last will: ends the lease of this connection at once."""

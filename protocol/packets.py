@@ -1,0 +1,101 @@
+"""From messages to MQTT payloads and back. A packet holds one or more messages of one topic."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+
+from whittlecdn.protocol.messages import (
+    Count,
+    Grant,
+    Heartbeat,
+    Incarnation,
+    Index,
+    Message,
+    Outcome,
+    Probe,
+    Reading,
+    Request,
+    Role,
+)
+from whittlecdn.protocol.topics import VERSION
+
+MAX_PACKET_BYTES = 4_000_000
+MAX_PACKET_MESSAGES = 500
+
+M = TypeVar("M", bound=Message)
+
+
+class Publication(NamedTuple):
+    topic: str
+    payload: bytes
+
+
+class Packet(BaseModel, Generic[M]):
+    version: Annotated[int, Field(ge=VERSION, le=VERSION)]
+    sender: Incarnation
+    seq: Count
+    """Grows with every packet of this sender, so that a stale one can be told from a fresh one."""
+    messages: Annotated[list[M], Field(min_length=1, max_length=MAX_PACKET_MESSAGES)]
+
+
+_PACKETS: dict[str, type[Packet[Any]]] = {
+    Index.kind: Packet[Index],
+    Grant.kind: Packet[Grant],
+    Request.kind: Packet[Request],
+    Outcome.kind: Packet[Outcome],
+    Probe.kind: Packet[Probe],
+    Reading.kind: Packet[Reading],
+    Heartbeat.kind: Packet[Heartbeat],
+}
+
+
+class UnreadableError(ValueError):
+    """A packet to drop. The reason is one of a few fixed phrases, fit to count by."""
+
+
+def encode(sender: str, numbers: Iterator[int], messages: Sequence[Message]) -> Iterator[bytes]:
+    """As few payloads as the limits allow, for messages of one topic."""
+    if len(messages) <= MAX_PACKET_MESSAGES:
+        model = _PACKETS[messages[0].kind]
+        packet = model(version=VERSION, sender=sender, seq=next(numbers), messages=list(messages))
+        payload = model.__pydantic_serializer__.to_json(packet)
+        if len(payload) <= MAX_PACKET_BYTES or len(messages) == 1:
+            yield payload
+            return
+    half = len(messages) // 2
+    yield from encode(sender, numbers, messages[:half])
+    yield from encode(sender, numbers, messages[half:])
+
+
+def decode(topic: str, payload: bytes) -> Packet[Message]:
+    """Raises `UnreadableError`, and nothing else, whatever the payload."""
+    if len(payload) > MAX_PACKET_BYTES:
+        raise UnreadableError("oversized")
+    levels = topic.split("/")
+    if len(levels) != 6 or levels[4] not in _PACKETS:
+        raise UnreadableError("unknown topic")
+    role, kind, subject = levels[3:]
+    try:
+        packet = _PACKETS[kind].model_validate_json(payload, strict=True)
+    except ValidationError as error:
+        fault = error.errors(include_url=False, include_input=False)[0]
+        newer = fault["loc"] == ("version",) and fault["type"] == "less_than_equal"
+        raise UnreadableError("newer version" if newer else "malformed") from None
+    # An ACL guards topics, so a message may claim no more than its topic does.
+    for message in packet.messages:
+        if isinstance(message, Heartbeat):
+            belongs = subject == packet.sender and _may_introduce(role, message)
+        else:
+            belongs = role == message.role and subject == message.subject
+        if not belongs:
+            raise UnreadableError("wrong topic")
+    return packet
+
+
+def _may_introduce(role: str, beat: Heartbeat) -> bool:
+    if beat.roster is None or role == Role.MIXED:
+        return True
+    return (role == Role.QUEUE or not beat.roster.queues) and (
+        role == Role.SERVER or not beat.roster.servers
+    )

@@ -1,0 +1,44 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.processes import Broker, find_program
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+for name in [name for name in os.environ if name.startswith("WHITTLECDN_")]:
+    del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def needs():
+    """`needs("curl")` gives the program's path, or skips the test."""
+
+    def find(program):
+        return find_program(program) or pytest.skip(f"{program} is not installed")
+
+    return find
+
+
+@pytest.fixture
+def mosquitto(needs):
+    needs("mosquitto")
+    with Broker() as broker:
+        yield broker
+
+
+@pytest.fixture(params=["embedded", "mosquitto"])
+def broker(request, needs):
+    """Each of the two brokers in turn."""
+    if request.param == "mosquitto":
+        needs("mosquitto")
+    with Broker(request.param) as broker:
+        yield broker
