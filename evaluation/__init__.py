@@ -1,1 +1,58 @@
-"""Exact solver, simulator, tuner, comparison and reports."""
+"""Exact solver, simulator, tuner, comparison and reports.
+
+The names in `__all__` are the public Python API (docs/python.md). Each is imported on first use,
+so that importing this package loads neither numba nor scipy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from whittlecdn.evaluation.comparison import Comparison, compare
+    from whittlecdn.evaluation.simulation import Simulation, simulate
+    from whittlecdn.evaluation.solution import Solution, solve
+    from whittlecdn.evaluation.tuning import Tuning, tune
+    from whittlecdn.scheduling.errors import InputError
+    from whittlecdn.scheduling.policies import Policy
+    from whittlecdn.scheduling.scenario import Scenario
+    from whittlecdn.scheduling.scenario_file import load_scenario
+
+__all__ = [
+    "Comparison",
+    "InputError",
+    "Policy",
+    "Scenario",
+    "Simulation",
+    "Solution",
+    "Tuning",
+    "compare",
+    "load_scenario",
+    "simulate",
+    "solve",
+    "tune",
+]
+
+_HOMES = {
+    "Comparison": "evaluation.comparison",
+    "InputError": "scheduling.errors",
+    "Policy": "scheduling.policies",
+    "Scenario": "scheduling.scenario",
+    "Simulation": "evaluation.simulation",
+    "Solution": "evaluation.solution",
+    "Tuning": "evaluation.tuning",
+    "compare": "evaluation.comparison",
+    "load_scenario": "scheduling.scenario_file",
+    "simulate": "evaluation.simulation",
+    "solve": "evaluation.solution",
+    "tune": "evaluation.tuning",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"whittlecdn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,31 @@
+"""What the library's functions accept for a scenario, a policy and a progress bar."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.policy_file import load_policy
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.scenario_file import load_scenario
+
+ScenarioLike = Scenario | str | Path
+PolicyLike = Policy | str | Path
+Progress = Callable[[float], None]
+"""Called now and then, from any thread, with the fraction done."""
+
+
+def as_scenario(given: ScenarioLike) -> Scenario:
+    return given if isinstance(given, Scenario) else load_scenario(given)
+
+
+def as_policy(given: PolicyLike, scenario: Scenario) -> Policy:
+    return given if isinstance(given, Policy) else load_policy(given, scenario)
+
+
+def quietly(_: float) -> None:
+    """The progress bar of those who want none."""
+
+
+def stage(progress: Progress, start: float, end: float) -> Progress:
+    """The progress of a step that fills the bar from `start` to `end`."""
+    return lambda fraction: progress(start + (end - start) * fraction)

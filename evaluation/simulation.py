@@ -1,0 +1,278 @@
+"""`simulate`: replications of one policy on all cores, and their result."""
+
+import math
+import threading
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from whittlecdn.evaluation.inputs import (
+    PolicyLike,
+    Progress,
+    ScenarioLike,
+    as_policy,
+    as_scenario,
+    quietly,
+)
+from whittlecdn.evaluation.intervals import ci95
+from whittlecdn.evaluation.parallel import on_all_cores
+from whittlecdn.evaluation.simulator.model import Model
+from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
+from whittlecdn.scheduling.errors import InputError, RunError, listed, unknown
+from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.policies import Policy, Rule
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.stability import require_stable
+from whittlecdn.workload.requests import DEFAULT_SEED, Window, Workload, blocks_within
+from whittlecdn.workload.result import Measures, Result
+from whittlecdn.workload.synthetic import Synthetic
+
+DEFAULT_REPLICATIONS = 10
+MAX_REPLICATIONS = 10_000
+MAX_REQUESTS = 10**11
+
+_DEFAULT_REQUESTS, _MOST_DEFAULT_REQUESTS = 400_000, 10_000_000
+_DEFAULT_REQUESTS_PER_FILE = 200
+_BATCHES = 10
+
+
+class Simulation(Result):
+    """Counts are summed over the replications; all else is averaged over them."""
+
+    cost: float
+    ci95: float | None
+    """Half the width of the cost's 95% interval. None for a single replay of a trace."""
+    stable: bool
+    """False if a backlog kept growing: the cost then only tells how long the run was."""
+    events: int
+    replications: int
+    order: Order
+    delay: float
+    costs: list[float]
+    """Of each replication. One seed gives every policy the same requests, so these pair up."""
+    running_cost: list[float]
+    """The average cost from the warm-up until each hundredth of the measured time."""
+    utilisation: dict[str, float]
+    """By server, the fraction of its rate that did work."""
+    largest_slowdown: float | None
+    """Over the largest 1% of requests, the mean of time taken ÷ time alone on all replicas."""
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """All of a simulation but the policy."""
+
+    scenario: Scenario
+    workload: Workload
+    window: Window
+    seed: int
+    replications: int
+    order: Order
+    delay: float
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        *,
+        duration: float | None = None,
+        warmup: float | None = None,
+        seed: int = DEFAULT_SEED,
+        replications: int | None = None,
+        order: Order | str | None = None,
+        workload: Workload | None = None,
+        delay: float = 0.0,
+        allow_overload: bool = False,
+    ) -> Self:
+        """Fill in what was left out, and refuse what cannot be run."""
+        workload = Synthetic(scenario) if workload is None else workload
+        replay = math.isfinite(workload.span)
+        window = Window.of(workload, duration, warmup, _default_duration(scenario, workload))
+        if replications is None:
+            replications = 1 if replay else DEFAULT_REPLICATIONS
+        if order is None:
+            order = Order.SHORTEST if replay else Order.FIFO
+
+        if not (allow_overload or replay):
+            require_stable(scenario)
+        if order not in list(Order):
+            raise InputError(unknown("order", str(order), Order))
+        if not 1 <= replications <= MAX_REPLICATIONS:
+            raise InputError(f"replications must be 1 to {MAX_REPLICATIONS:,}, not {replications}")
+        if not 0 <= delay < math.inf:
+            raise InputError(f"the delay must be at least 0 and finite, not {delay:g}")
+        if seed < 0:
+            raise InputError(f"the seed cannot be negative ({seed})")
+        if math.isinf(window.duration):
+            raise InputError("a simulation needs a finite duration")
+        requests = min(window.duration, workload.span) * workload.request_rate * replications
+        if requests > MAX_REQUESTS:
+            raise InputError(
+                f"that is about {requests:.2g} requests, and the limit is {MAX_REQUESTS:.0e}; "
+                "shorten the duration"
+            )
+        return cls(scenario, workload, window, seed, replications, Order(order), delay)
+
+    @property
+    def replay(self) -> bool:
+        """Whether the requests are a trace."""
+        return math.isfinite(self.workload.span)
+
+    def run(self, policy: Policy, progress: Progress = quietly) -> Simulation:
+        plan = None
+        if policy.rule in {Rule.OPTIMAL, Rule.BALANCED_FAIR}:
+            from whittlecdn.evaluation.exact.plans import central_plan
+
+            plan = central_plan(self.scenario, policy)
+        model = Model(self.scenario, policy, self.order, self.delay, plan)
+        return self._result(policy, self._tally(model, progress))
+
+    def _tally(self, model: Model, progress: Progress) -> Tally:
+        abandoned = threading.Event()
+        reached = np.zeros(self.replications)
+
+        def replicate(number: int) -> Tally:
+            def report(time: float) -> None:
+                if abandoned.is_set():
+                    raise CancelledError
+                reached[number] = time
+                progress(reached.mean() / self.window.duration)
+
+            blocks = blocks_within(self.workload, self.window, self.seed, number)
+            random = np.random.SeedSequence([self.seed, number, 1]).generate_state(1, np.uint64)
+            return measure(model, blocks, self.window, int(random[0]), report)
+
+        try:
+            tallies = on_all_cores(replicate, range(self.replications))
+            total = next(tallies)
+            for tally in tallies:
+                total += tally
+            return total
+        finally:
+            abandoned.set()
+
+    def _result(self, policy: Policy, tally: Tally) -> Simulation:
+        curves = np.array(tally.curves)
+        if not np.isfinite(curves).all():
+            raise RunError("the cost overflowed: a queue grew too long for its cost function")
+        costs = curves.mean(axis=1)
+        # One run has only its own stretches to compare, and a trace's are not alike.
+        alone = self.replications == 1 and not self.replay
+        half_width = ci95(curves.reshape(_BATCHES, -1).mean(axis=1) if alone else costs)
+
+        names = list(self.scenario.files)
+        growing = [] if self.replay else [names[file] for file in tally.growing()]
+        per_cell = round(len(tally.times) / tally.file_times.shape[1])
+        by_file = zip(
+            tally.costs / self.replications,
+            tally.sent,
+            tally.unfinished,
+            tally.file_times.sum(axis=1),
+            tally.total_times,
+            quantiles(tally.file_times, 0.99, per_cell),
+            strict=True,
+        )
+        overall = _measures(
+            costs.mean(),
+            tally.sent.sum(),
+            tally.unfinished.sum(),
+            tally.times.sum(),
+            tally.total_times.sum(),
+            float(quantiles(tally.times, 0.99)),
+        )
+        utilisation = (tally.utilisation / self.replications).tolist()
+        return Simulation(
+            **dict(overall),
+            policy=policy.name,
+            seed=self.seed,
+            duration=self.window.duration,
+            warmup=self.window.warmup,
+            warnings=_warnings(growing, tally),
+            files={name: _measures(*row) for name, row in zip(names, by_file, strict=True)},
+            ci95=half_width,
+            stable=not growing,
+            events=tally.events,
+            replications=self.replications,
+            order=self.order,
+            delay=self.delay,
+            costs=costs.tolist(),
+            running_cost=(curves.mean(axis=0).cumsum() / np.arange(1, SLICES + 1)).tolist(),
+            utilisation=dict(zip(self.scenario.servers, utilisation, strict=True)),
+            largest_slowdown=tally.slowdown_of_largest(0.01),
+        )
+
+
+def simulate(
+    scenario: ScenarioLike,
+    policy: PolicyLike = "whittle",
+    *,
+    duration: float | None = None,
+    warmup: float | None = None,
+    seed: int = DEFAULT_SEED,
+    replications: int | None = None,
+    order: Order | str | None = None,
+    workload: Workload | None = None,
+    delay: float = 0.0,
+    allow_overload: bool = False,
+    progress: Progress = quietly,
+) -> Simulation:
+    """Simulate `policy`, on the scenario's own traffic unless `workload` gives a trace.
+
+    By default there are ten replications, or one of a trace. Servers act on queue lengths that
+    are `delay` scenario seconds old.
+    """
+    scenario = as_scenario(scenario)
+    policy = as_policy(policy, scenario)
+    experiment = Experiment.of(
+        scenario,
+        duration=duration,
+        warmup=warmup,
+        seed=seed,
+        replications=replications,
+        order=order,
+        workload=workload,
+        delay=delay,
+        allow_overload=allow_overload,
+    )
+    return experiment.run(policy, progress)
+
+
+def _default_duration(scenario: Scenario, workload: Workload) -> float:
+    """Long enough for an interval of about 1%, or else to show the cycle and the crowds."""
+    rate = workload.request_rate or 1.0
+    duration = max(_DEFAULT_REQUESTS, _DEFAULT_REQUESTS_PER_FILE * len(scenario.files)) / rate
+    if scenario.crowds:
+        duration = 2 * max(crowd.start + crowd.duration for crowd in scenario.crowds)
+    elif scenario.cycle:
+        # Tens of periods, so that whole ones remain after the warm-up.
+        duration = math.ceil(duration / (10 * scenario.cycle.period)) * 10 * scenario.cycle.period
+    return min(duration, _MOST_DEFAULT_REQUESTS / rate)
+
+
+def _measures(
+    cost: float, sent: int, unfinished: int, timed: int, total_time: float, p99_time: float
+) -> Measures:
+    return Measures(
+        cost=float(cost),
+        requests_sent=int(sent),
+        requests_done=int(sent - unfinished),
+        requests_refused=0,
+        mean_time=float(total_time / timed) if timed else None,
+        p99_time=float(p99_time) if timed else None,
+    )
+
+
+def _warnings(growing: list[str], tally: Tally) -> list[str]:
+    warnings = []
+    if growing:
+        warnings.append(
+            f"unstable: the backlog of {listed(growing)} kept growing, so the cost rises with the "
+            "duration. Either the policy cannot keep up, or the run is too short to settle."
+        )
+    if unfinished := tally.unfinished.sum():
+        warnings.append(f"{unfinished:,} requests never finished: the policy gives them no rate.")
+    if not tally.times.any():
+        warnings.append("no request arrived after the warm-up.")
+    return warnings

@@ -1,0 +1,123 @@
+"""Compiled: the event loop."""
+
+import math
+
+import numpy as np
+
+from whittlecdn.evaluation.compiled import compiled, inlined
+from whittlecdn.evaluation.simulator.lanes import join, promote, reschedule, touch
+from whittlecdn.evaluation.simulator.rules import announce, least_connected
+from whittlecdn.evaluation.simulator.state import (
+    BUCKETS,
+    FIRST_BUCKET,
+    LEAST_CONNECTIONS,
+    NONE,
+    Record,
+    State,
+)
+from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, SHORTEST_TIME
+
+
+@compiled
+def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: float) -> int:
+    """Carry out every event up to `until`, with arrivals from the block given.
+
+    Returns NONE, or stops early and returns a file type that has reached the end of its tables.
+    """
+    run = state.run[0]
+    while True:
+        departure = state.calendar[1].time
+        arrival = times[run.next_arrival] if run.next_arrival < len(times) else np.inf
+        in_flight = run.next_notice < run.notices_end
+        notice = state.notices[run.next_notice].time if in_flight else np.inf
+        now = min(departure, arrival, notice)
+        if now > until or now == np.inf:
+            return NONE
+        run.now = now
+
+        if now == notice:
+            file = np.int64(state.notices[run.next_notice].file)
+            length = np.int64(state.notices[run.next_notice].length)
+            run.next_notice += 1
+        else:
+            if now == departure:
+                file, change = _depart(state, state.calendar[1].lane), -1
+            else:
+                file, change = files[run.next_arrival], 1
+                _arrive(state, file, sizes[run.next_arrival])
+            length = _resize(state, file, change)
+
+        if run.rule < LEAST_CONNECTIONS:
+            if now == notice or run.delay == 0:
+                announce(state, int(file), int(length))
+            else:
+                sent = state.notices[run.notices_end]
+                sent.time, sent.file, sent.length = now + run.delay, file, length
+                run.notices_end += 1
+        reschedule(state)
+        if length == state.queues[file].reach:
+            return int(file)
+
+
+@inlined
+def _arrive(state: State, file: int, size: float) -> None:
+    run, queue = state.run[0], state.queues[file]
+    run.next_arrival += 1
+    queue.sent += 1
+    number = run.free_request
+    if number == NONE:
+        number = run.unused_request
+        run.unused_request += 1
+    else:
+        run.free_request = state.requests[number].left
+    request = state.requests[number]
+    request.arrived, request.size, request.file = run.now, size, file
+    lane = file if run.rule < LEAST_CONNECTIONS else least_connected(state, queue)
+    join(run, state.requests, touch(run, state.lanes, lane), number)
+
+
+@inlined
+def _depart(state: State, lane_number: int) -> int:
+    """Finish a lane's leader, and return its file type."""
+    run = state.run[0]
+    lane = touch(run, state.lanes, lane_number)
+    request = state.requests[lane.leader]
+    request.left, run.free_request = run.free_request, lane.leader
+    promote(state.requests, lane)
+    if request.arrived >= run.timed_from:
+        _record_time(state, request)
+    return int(np.int64(request.file))
+
+
+@inlined
+def _resize(state: State, file: int, change: int) -> int:
+    run, queue = state.run[0], state.queues[file]
+    run.events += 1
+    queue.cost += queue.cost_rate * (run.now - queue.since)
+    queue.since = run.now
+    length: int = queue.length + change
+    queue.length = length
+    bits = np.int64(state.tables[queue.table + length * (queue.replicas + 1)])
+    queue.cost_rate = bits.view(np.float64)
+    return length
+
+
+@inlined
+def _record_time(state: State, request: Record) -> None:
+    run, queue = state.run[0], state.queues[request.file]
+    time = run.now - request.arrived
+    queue.total_time += time
+    bucket = _bucket(time)
+    state.times[bucket] += 1
+    state.file_times[request.file, bucket >> run.coarseness] += 1
+    size_class = state.size_classes[_bucket(request.size / run.size_unit)]
+    size_class.count += 1
+    size_class.total_slowdown += time * queue.pooled_rate / request.size
+
+
+@inlined
+def _bucket(value: float) -> int:
+    """`Histogram.add`, compiled, and counting from 0."""
+    bucket = math.floor(math.log(max(value, SHORTEST_TIME)) * BUCKETS_PER_E_FOLD)
+    return min(bucket - FIRST_BUCKET, BUCKETS - 1)

@@ -1,0 +1,144 @@
+"""Compiled: how servers carry out each `Rule`."""
+
+import numpy as np
+
+from whittlecdn.evaluation.compiled import inlined
+from whittlecdn.evaluation.simulator.lanes import touch
+from whittlecdn.evaluation.simulator.state import (
+    NO_BID,
+    NONE,
+    PLAN,
+    RANDOM,
+    SMALLEST_BID,
+    SPLIT,
+    TWO_CHOICES,
+    Array,
+    Record,
+    State,
+)
+
+
+@inlined
+def announce(state: State, file: int, length: int) -> None:
+    """A queue's servers learn its new length, and allot their rates anew."""
+    run, queue, slots = state.run[0], state.queues[file], state.slots
+    starts_or_stops = min(queue.announced, length) <= 0
+    queue.announced = length
+    bids = queue.table + length * (queue.replicas + 1) + 1
+    for replica in range(queue.replicas):
+        number = state.slot_of_replica[queue.first_replica + replica]
+        slot = slots[number]
+        server = state.servers[slot.server]
+        slot.bid = state.tables[bids + replica]
+        if run.rule == SMALLEST_BID or run.rule == RANDOM:  # noqa: SIM109
+            chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
+            if chosen != server.serving:
+                if server.serving != NONE:
+                    _grant(run, state.lanes, slots[server.serving], 0.0)
+                if chosen != NONE:
+                    _grant(run, state.lanes, slots[chosen], server.rate)
+                server.serving = chosen
+        elif run.rule == SPLIT and starts_or_stops:
+            _split(state, server)
+    if run.rule == PLAN:
+        _follow_plan(state)
+
+
+@inlined
+def least_connected(state: State, queue: Record) -> int:
+    """The server that a request joins when servers do not pool. Ties are broken at random."""
+    run = state.run[0]
+    first, step, candidates = 0, 1, np.int64(queue.replicas)
+    if run.rule == TWO_CHOICES and candidates > 2:
+        first, step, candidates = _draw(run, candidates), 1 + _draw(run, candidates - 1), 2
+    best, fewest, tied = NONE, NO_BID, 0
+    for candidate in range(candidates):
+        replica = queue.first_replica + (first + candidate * step) % queue.replicas
+        server = state.slots[state.slot_of_replica[replica]].server
+        count = state.lanes[server].count
+        if count < fewest:
+            best, fewest, tied = server, count, 1
+        elif count == fewest:
+            tied += 1
+            if _draw(run, tied) == 0:
+                best = server
+    return best
+
+
+@inlined
+def _grant(run: Record, lanes: Array, slot: Record, rate: float) -> None:
+    if rate != slot.rate:
+        lane = touch(run, lanes, np.int64(slot.file))
+        slot.work += (slot.rate - rate) * lane.busy
+        lane.grants += (rate > 0) - (slot.rate > 0)
+        # A running sum would leave a crumb of rate where there is none.
+        lane.rate = lane.rate + (rate - slot.rate) if lane.grants else 0.0
+        slot.rate = rate
+
+
+@inlined
+def _smallest(slots: Array, server: Record) -> int:
+    best, smallest = NONE, NO_BID
+    for number in range(server.first, server.end):
+        bid = slots[number].bid
+        best = number if bid < smallest else best
+        smallest = min(bid, smallest)
+    return best
+
+
+@inlined
+def _eligible(run: Record, slot: Record) -> bool:
+    return bool(slot.bid != NO_BID or not run.busy_only)
+
+
+@inlined
+def _any(state: State, server: Record) -> int:
+    run = state.run[0]
+    chosen, seen = NONE, 0
+    for number in range(server.first, server.end):
+        if _eligible(run, state.slots[number]):
+            seen += 1
+            if _draw(run, seen) == 0:
+                chosen = number
+    return chosen
+
+
+@inlined
+def _split(state: State, server: Record) -> None:
+    """`policies.shares`, compiled."""
+    run = state.run[0]
+    total, count = 0.0, 0
+    for number in range(server.first, server.end):
+        if _eligible(run, state.slots[number]):
+            total += state.slots[number].weight
+            count += 1
+    for number in range(server.first, server.end):
+        slot = state.slots[number]
+        share = slot.weight / total if total else 1 / count
+        _grant(run, state.lanes, slot, server.rate * share if _eligible(run, slot) else 0.0)
+
+
+@inlined
+def _follow_plan(state: State) -> None:
+    """Past the lengths that the plan covers, the longest queue is served, which is stable."""
+    row, covered = 0, True
+    for file in range(len(state.queues)):
+        length = max(state.queues[file].announced, 0)
+        covered &= length < state.plan_shape[file]
+        row = row * state.plan_shape[file] + length
+    for replica in range(len(state.slots)):
+        number = state.slot_of_replica[replica]
+        slot = state.slots[number]
+        if covered:
+            rate = state.plan[row, replica]
+        else:
+            server = state.servers[slot.server]
+            rate = server.rate if number == _smallest(state.slots, server) else 0.0
+        _grant(state.run[0], state.lanes, slot, rate)
+
+
+@inlined
+def _draw(run: Record, count: int) -> int:
+    """A whole number below `count`, from the high bits of Knuth's 64-bit congruential generator."""
+    run.random = run.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return int(np.int64(run.random >> np.uint64(32)) * count >> 32)

@@ -1,0 +1,126 @@
+"""All that the compiled loop reads and writes, as arrays of records.
+
+A *queue* is a file type's length and cost. A *lane* is a set of requests that share one rate: a
+queue's requests when servers pool, a server's connections when they do not. A *slot* is a replica
+as its server sees it. Records keep together what one event touches, which is what makes ten
+thousand file types nearly as fast as ten.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, LONGEST_TIME, SHORTEST_TIME
+
+Record = Any
+"""One element of a structured array, whose fields compiled code reads as attributes."""
+Array = Any
+
+NONE = -1
+NO_BID = np.iinfo(np.int64).max
+
+# How rates are allotted: `Rule`, with both centralised policies as a plan to look up.
+SMALLEST_BID, SPLIT, RANDOM, PLAN, LEAST_CONNECTIONS, TWO_CHOICES = range(6)
+
+FIRST_BUCKET = math.floor(math.log(SHORTEST_TIME) * BUCKETS_PER_E_FOLD)
+BUCKETS = math.floor(math.log(LONGEST_TIME) * BUCKETS_PER_E_FOLD) - FIRST_BUCKET + 1
+
+
+def _record(**fields: str) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+RUN = _record(
+    rule="i8",
+    busy_only="?",
+    shortest_first="?",
+    guard="f8",
+    delay="f8",
+    timed_from="f8",  # Requests that arrive earlier are not timed.
+    size_unit="f8",  # Brings sizes into the range of the buckets.
+    coarseness="i8",  # A file type's histogram joins 2^this buckets into one.
+    random="u8",
+    now="f8",
+    events="i8",
+    next_arrival="i8",
+    next_notice="i8",
+    notices_end="i8",
+    free_request="i8",  # The head of a list through `Request.left`.
+    unused_request="i8",
+    touched="i8",  # The head of a list through `Lane.next_touched`.
+)
+QUEUE = _record(
+    length="i4",
+    announced="i4",  # The length that the servers know of.
+    reach="i4",  # The longest length in its tables.
+    replicas="i4",
+    first_replica="i8",
+    table="i8",
+    cost_rate="f8",
+    cost="f8",  # Accrued until `since`.
+    since="f8",
+    pooled_rate="f8",
+    sent="i8",
+    total_time="f8",
+)
+LANE = _record(
+    count="i4",
+    leader="i4",
+    followers="i4",  # The head of a list or the root of a heap.
+    last="i4",
+    grants="i4",
+    next_touched="i4",
+    touched="?",
+    rate="f8",
+    speed="f8",  # Of the leader.
+    creep="f8",  # The speed of each follower.
+    work_left="f8",  # Of the leader.
+    offset="f8",  # What every follower has gained since the lane was last empty.
+    busy="f8",
+    since="f8",
+)
+SLOT = _record(
+    bid="i8",
+    rate="f8",
+    work="f8",  # The work that it has done, less rate × its lane's `busy`.
+    weight="f8",
+    file="i4",
+    server="i4",
+)
+SERVER = _record(rate="f8", first="i4", end="i4", serving="i4")
+REQUEST = _record(
+    key="f8",  # A follower's work left, plus its lane's `offset`.
+    arrived="f8",
+    size="f8",
+    file="i4",
+    left="i4",
+    right="i4",
+)
+NOTICE = _record(time="f8", file="i4", length="i4")
+ENTRY = _record(time="f8", lane="i8")
+SIZE_CLASS = _record(count="f8", total_slowdown="f8")
+
+
+class State(NamedTuple):
+    run: Array
+    """One record of settings and cursors."""
+    queues: Array
+    lanes: Array
+    servers: Array
+    slots: Array
+    """By server, and within a server in the order that breaks ties."""
+    slot_of_replica: Array
+    tables: Array
+    """Per file type, a row per length: the cost rate's bits, then the bid of each replica."""
+    plan: Array
+    """Under `PLAN`, the rate of each replica (column) at each vector of lengths (row)."""
+    plan_shape: Array
+    requests: Array
+    notices: Array
+    """Changes of length on their way to the servers."""
+    calendar: Array
+    """A tournament tree over the lanes' next departures; the earliest is at 1."""
+    times: Array
+    file_times: Array
+    size_classes: Array
