@@ -50,6 +50,8 @@ class FileType(Table):
     sizes: Sizes = Sizes()
     paths: tuple[Annotated[str, AfterValidator(check_pattern)], ...] = ()
     """The URL paths that belong to this file type; see `routing`."""
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    """Where its queue accepts clients, and where other queues forward its paths."""
 
     @field_validator("servers", "paths", mode="before")
     @classmethod
