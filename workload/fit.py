@@ -72,8 +72,8 @@ def fit_scenario(
     return Fit(scenario, bottleneck(scenario), traffic)
 
 
-def _survey(logs: Logs, types: int) -> tuple[dict[str, Group], Traffic]:
-    grouping, timeline = Grouping([f"f{i + 1}" for i in range(types)]), Timeline()
+def _survey(logs: Logs, types: int) -> tuple[list[Group], Traffic]:
+    grouping, timeline = Grouping(types), Timeline()
     sent = squares = 0.0
     for batch in logs.batches():
         grouping.add(batch.paths, batch.sizes.tolist())
@@ -93,21 +93,21 @@ def _survey(logs: Logs, types: int) -> tuple[dict[str, Group], Traffic]:
 
 
 def _placed(
-    groups: dict[str, Group], traffic: Traffic, servers: dict[str, Server], replicas: int
+    groups: list[Group], traffic: Traffic, servers: dict[str, Server], replicas: int
 ) -> Scenario:
-    work = np.array([group.bytes for group in groups.values()])
+    work = np.array([group.bytes for group in groups])
     rates = np.array([server.rate for server in servers.values()])
     seconds_at_peak = work.sum() / traffic.busiest_hour.byte_rate
     mean_size = work.sum() / traffic.requests
     names = list(servers)
     files = {
-        name: FileType(
+        f"f{i + 1}": FileType(
             arrival_rate=_rounded(group.requests / seconds_at_peak),
             mean_size=_rounded(group.bytes / group.requests if group.requests else mean_size),
             servers=tuple(names[j] for j in row),
-            paths=tuple(group.paths),
+            paths=group.paths,
         )
-        for (name, group), row in zip(groups.items(), balanced(work, rates, replicas), strict=True)
+        for i, (group, row) in enumerate(zip(groups, balanced(work, rates, replicas), strict=True))
     }
     return Scenario(servers=servers, files=files)
 

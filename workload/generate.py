@@ -36,7 +36,7 @@ def generate_scenario(
     if not MIN_LOAD <= load <= MAX_LOAD:
         raise InputError(f"the load must be between {MIN_LOAD} and {MAX_LOAD}, not {load:g}")
 
-    popularity = np.arange(1, types + 1) ** -float(zipf)
+    popularity: Floats = np.arange(1.0, types + 1) ** -zipf
     if placement == "ring":
         stored = round_ring(types, servers, replicas)
         # Steps of the golden ratio keep the popular file types far apart on the ring.

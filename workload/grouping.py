@@ -4,12 +4,14 @@ Every file type lists `/*`, so a hash shares out all paths, even those that no l
 heaviest paths, which a hash would leave lopsided, are then listed by name.
 """
 
-import heapq
 import re
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from whittlecdn.scheduling.routing import Router
+import numpy as np
+
+from whittlecdn.scheduling.routing import path_hash
 
 _EVERY_PATH = "/*"
 _PATHS_KEPT = 10_000
@@ -21,65 +23,61 @@ _LONGEST_LISTED = 500
 _ADDRESS = re.compile(r"\d{1,3}(?:[-._]\d{1,3}){3}|:[0-9a-f]*:|@.+\.[a-z]+\b", re.IGNORECASE)
 
 
-@dataclass
-class Group:
+class Group(NamedTuple):
     """One file type's part of the traffic."""
 
-    paths: list[str] = field(default_factory=list)
-    requests: int = 0
-    bytes: float = 0.0
+    paths: tuple[str, ...]
+    requests: int
+    bytes: float
 
 
 class Grouping:
-    def __init__(self, names: Sequence[str]) -> None:
-        self._groups = {name: Group() for name in names}
-        self._router = Router(dict.fromkeys(names, (_EVERY_PATH,)))
+    def __init__(self, types: int) -> None:
+        self._group_requests, self._group_bytes = np.zeros((2, types))
         # Of the paths that have not yet been counted into a group.
-        self._requests: dict[str, int] = {}
+        self._requests: Counter[str] = Counter()
         self._bytes: dict[str, float] = {}
 
     def add(self, paths: Sequence[str], sizes: Sequence[float]) -> None:
-        requests, sent = self._requests, self._bytes
+        self._requests.update(paths)
+        sent = self._bytes
         for path, size in zip(paths, sizes, strict=True):
-            requests[path] = requests.get(path, 0) + 1
-            sent[path] = sent.get(path, 0) + size
+            sent[path] = sent.get(path, 0.0) + size
         if len(sent) > 2 * _PATHS_KEPT:
             # If a light path turns heavy later, these few bytes of it stay in the wrong group.
-            for path in sorted(sent, key=sent.__getitem__)[:-_PATHS_KEPT]:
-                self._count_by_hash(path)
+            self._count_by_hash(sorted(sent, key=sent.__getitem__)[:-_PATHS_KEPT])
 
-    def finish(self) -> dict[str, Group]:
-        groups = list(self._groups.values())
-        total = sum(self._bytes.values()) + sum(group.bytes for group in groups)
-        lightest = _LIGHTEST_LISTED * total / len(groups)
-        heavy = []
-        for path in sorted(self._bytes, key=lambda path: (-self._bytes[path], path)):
-            has_room = len(groups) > 1 and len(heavy) < _LISTED_PER_TYPE * len(groups)
-            if has_room and self._bytes[path] >= lightest and self._is_listable(path):
-                heavy.append(path)
-            else:
-                self._count_by_hash(path)
+    def finish(self) -> list[Group]:
+        types, sent = len(self._group_bytes), self._bytes
+        lightest = _LIGHTEST_LISTED * (sum(sent.values()) + self._group_bytes.sum()) / types
+        heavy = [path for path in sent if sent[path] >= lightest and self._is_listable(path)]
+        heavy.sort(key=lambda path: (-sent[path], path))
+        del heavy[_LISTED_PER_TYPE * types if types > 1 else 0 :]
+        self._count_by_hash(list(sent.keys() - set(heavy)))
 
-        by_bytes = sorted((group.bytes, at) for at, group in enumerate(groups))
+        listed: list[list[str]] = [[] for _ in range(types)]
         for path in heavy:
-            _, at = by_bytes[0]
-            groups[at].paths.append(path)
-            self._count(path, groups[at])
-            heapq.heapreplace(by_bytes, (groups[at].bytes, at))
-        for group in groups:
-            group.paths.append(_EVERY_PATH)
-        return self._groups
+            group = int(self._group_bytes.argmin())
+            listed[group].append(path)
+            self._count([path], [group])
+        return [
+            Group((*paths, _EVERY_PATH), int(requests), float(total))
+            for paths, requests, total in zip(
+                listed, self._group_requests, self._group_bytes, strict=True
+            )
+        ]
 
     def _is_listable(self, path: str) -> bool:
         # One request says nothing of tomorrow's traffic, and its path may be a secret.
         is_pattern = len(path) <= _LONGEST_LISTED and path.isprintable() and "*" not in path
         return self._requests[path] > 1 and is_pattern and not _ADDRESS.search(path)
 
-    def _count_by_hash(self, path: str) -> None:
-        name = self._router.file_type(path)
-        assert name is not None
-        self._count(path, self._groups[name])
+    def _count_by_hash(self, paths: list[str]) -> None:
+        """Where `Router` sends a path that only matches the pattern that all file types list."""
+        types = len(self._group_bytes)
+        self._count(paths, [path_hash(path) % types for path in paths])
 
-    def _count(self, path: str, group: Group) -> None:
-        group.requests += self._requests.pop(path)
-        group.bytes += self._bytes.pop(path)
+    def _count(self, paths: list[str], groups: list[int]) -> None:
+        at = np.array(groups, dtype=np.int64)
+        np.add.at(self._group_requests, at, np.fromiter(map(self._requests.pop, paths), float))
+        np.add.at(self._group_bytes, at, np.fromiter(map(self._bytes.pop, paths), float))

@@ -38,7 +38,7 @@ class Timeline:
                     raise InputError(f"the logs cover more than the limit of {MAX_DAYS:,} days")
                 self._days[day] = np.zeros((2, _MINUTES_PER_DAY))
             on_day = days == day
-            np.add.at(self._days[day][0], minutes[on_day], 1)
+            np.add.at(self._days[day][0], minutes[on_day], 1.0)
             np.add.at(self._days[day][1], minutes[on_day], sizes[on_day])
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 from whittlecdn.scheduling.errors import InputError, listed, quoted, unknown
 from whittlecdn.workload.logs.hints import ABSENT, ROLES, Hints
 
-Row = tuple[Any, Any, Any, Any, Any]
+Row = tuple[Any, ...]
 """Stamp, method, path, status and size, as the log spells them."""
 
 STAND_INS = {"date": "", "method": "GET", "status": "200", "size": "1"}
@@ -34,6 +34,14 @@ _USUAL_NAMES = {
         responsesizebytes filesize objectsize contentlength length""",
 }
 _PUNCTUATION = re.compile(r"[\W_]+")
+
+
+class AmbiguousError(InputError):
+    """A value could be read in two ways, and the values near it do not tell which."""
+
+    def __init__(self, text: str, doubt: str) -> None:
+        super().__init__(f"{quoted(text)} {doubt}")
+        self.text = text
 
 
 def folded(name: str) -> str:
@@ -89,7 +97,7 @@ def resolved(names: Sequence[str], hints: Hints) -> dict[str, int]:
 
 def joined_stamp(date: Any, time: Any) -> Any:
     """One stamp from a log that has both fields, either of which may be the whole of it."""
-    if isinstance(time, str) and 0 < time.strip().find(":") <= 2:
+    if type(time) is str and ":" in time.lstrip()[1:3]:
         return f"{date} {time}"
     return date if ":" in str(date) else time
 

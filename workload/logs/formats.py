@@ -1,22 +1,24 @@
 """The formats that need no field names (Common Log Format, Squid), and what every format is."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 from whittlecdn.workload.logs.columns import Row
 
-NO_ENTRY: Row = (None, None, None, None, None)
+NO_ENTRY: Row = ()
 """The row of a header, a title or a comment, which is not counted as skipped."""
 
 
 class Format(Protocol):
     name: str
-    fields: Mapping[str, str] | None
-    """The field that plays each role, in a format that names them."""
 
-    def row(self, line: str) -> Row | None:
-        """None if the line is not in this format. Called with each line in turn."""
+    @property
+    def fields(self) -> Mapping[str, str] | None:
+        """The field that plays each role, in a format that names them."""
+
+    def rows(self, lines: Sequence[str]) -> Sequence[Row | None]:
+        """One for each line; None if it is not in this format. Called with each page in turn."""
 
     def width(self, line: str) -> int:
         """A count of the line's fields, which falls when it is cut off."""
@@ -39,9 +41,9 @@ class Common:
     # Servers log what scanners send, which often is no request line at all.
     _JUNK_REQUEST = re.compile(rf'{_STAMP} [^"]*+"() ({_QUOTED_TEXT}) {_OUTCOME}', re.VERBOSE)
 
-    def row(self, line: str) -> Row | None:
-        match = self._ENTRY.match(line) or self._JUNK_REQUEST.match(line)
-        return match.groups() if match else None  # type: ignore[return-value]
+    def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        entry, junk = self._ENTRY.match, self._JUNK_REQUEST.match
+        return [(match := entry(line) or junk(line)) and match.groups() for line in lines]
 
     def width(self, line: str) -> int:
         return min(line.count('"'), 3)
@@ -57,9 +59,8 @@ class Squid:
         r"\s*+(\d{9,10}[.,]?\d*+)\s++-?\d++\s++\S++\s++\w++/(\d{3})\s++(\S++)\s++(\S++)\s++(\S++)"
     )
 
-    def row(self, line: str) -> Row | None:
-        match = self._ENTRY.match(line)
-        return match.group(1, 4, 5, 2, 3) if match else None  # type: ignore[return-value]
+    def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        return [match and match.group(1, 4, 5, 2, 3) for match in map(self._ENTRY.match, lines)]
 
     def width(self, line: str) -> int:
         return min(len(line.split()), 8)

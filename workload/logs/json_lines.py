@@ -3,6 +3,8 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from operator import itemgetter
 from typing import Any, Self
 
 import orjson
@@ -18,6 +20,9 @@ from whittlecdn.workload.logs.columns import (
 from whittlecdn.workload.logs.hints import ROLES, Hints
 
 _MAX_DEPTH = 5
+_RECORDS_TO_DETECT = 500
+# Holding more parsed records than this sets off the garbage collector, which doubles the time.
+_RECORDS_AT_ONCE = 50
 _NGINX_ESCAPE = re.compile(r"(?<!\\)\\x(?=[0-9A-Fa-f]{2})")
 
 _Keys = tuple[str, ...]
@@ -30,54 +35,63 @@ class JsonLines:
         names = _dotted(keys)
         found = resolved(names, hints)
         self.fields = {role: names[at] for role, at in found.items()}
-        self._keys = [(ROLES.index(role), keys[at]) for role, at in found.items()]
-        self._stand_ins = [STAND_INS.get(role) for role in ROLES]
+        self._keys = {role: keys[at] for role, at in found.items()}
 
     @classmethod
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
         """Servers mix other messages in, so the record with the most roles sets the fields."""
-        records = filter(None, map(_record, head))
+        records = filter(None, map(_record, head[:_RECORDS_TO_DETECT]))
         shapes = dict.fromkeys(tuple(_leaves(record)) for record in records)
         if not shapes:
             return None
         return cls(max(shapes, key=lambda keys: len(recognised(_dotted(keys), hints))), hints)
 
-    def row(self, line: str) -> Row | None:
-        record = _record(line)
-        if record is None:
-            return None
-        values = self._stand_ins.copy()
-        for position, keys in self._keys:
-            value: Any = record
+    def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        rows: list[Row | None] = []
+        for start in range(0, len(lines), _RECORDS_AT_ONCE):
+            rows += self._rows(lines[start : start + _RECORDS_AT_ONCE])
+        return rows
+
+    def _rows(self, lines: Sequence[str]) -> Sequence[Row | None]:
+        try:
+            records = list(map(orjson.loads, lines))
+        except orjson.JSONDecodeError:
+            records = list(map(_record, lines))
+        time, date, *others = (self._column(records, role) for role in ROLES)
+        stamps = map(joined_stamp, date, time) if "date" in self._keys else time
+        rows = list(zip(stamps, *others, strict=True))
+        paths = others[1]
+        return [row if row[2] is not None else None for row in rows] if None in paths else rows
+
+    def _column(self, records: list[Any], role: str) -> list[Any]:
+        if role not in self._keys:
+            return [STAND_INS[role]] * len(records)
+        values = records
+        for key in self._keys[role]:
             try:
-                for key in keys:
-                    value = value[key]
+                values = list(map(itemgetter(key), values))
             except (KeyError, TypeError):
-                value = _respelled(record, keys)
-            values[position] = value
-        time, date, method, path, status, size = values
-        if path is None:
-            return None
-        return joined_stamp(date, time) if date else time, method, path, status, size
+                values = [_member(value, key) for value in values]
+        if {dict, list, bool} & set(map(type, values)):
+            return [None if isinstance(value, dict | list | bool) else value for value in values]
+        return values
 
     def width(self, line: str) -> int:
         return line.rstrip(", \t]").endswith("}")
 
 
 def _record(line: str) -> dict[str, Any] | None:
-    try:
-        record = orjson.loads(line)
-        if type(record) is dict:
-            return record
-    except orjson.JSONDecodeError:
-        pass
-    # Perhaps behind a syslog prefix, before an array's comma, or with raw control characters.
+    """The object in a line, be it behind a syslog prefix or before the comma of an array."""
     braced = line[line.find("{") : line.rfind("}") + 1]
-    try:
-        record = json.loads(_NGINX_ESCAPE.sub("%", braced), strict=False)
-    except (ValueError, RecursionError):
-        return None
-    return record if type(record) is dict else None
+    record: dict[str, Any] | None = None
+    if braced.startswith("{"):
+        try:
+            record = orjson.loads(braced)
+        except orjson.JSONDecodeError:
+            # Without escape=json, nginx writes what a strict parser refuses.
+            with suppress(ValueError, RecursionError):
+                record = json.loads(_NGINX_ESCAPE.sub("%", braced), strict=False)
+    return record
 
 
 def _leaves(record: dict[str, Any], above: _Keys = ()) -> Iterator[_Keys]:
@@ -92,10 +106,11 @@ def _dotted(keys: Sequence[_Keys]) -> list[str]:
     return [".".join(path) for path in keys]
 
 
-def _respelled(value: Any, keys: _Keys) -> Any:
-    """The value under those keys in any spelling, or None."""
-    for key in map(folded, keys):
-        if not isinstance(value, dict):
-            return None
-        value = next((inner for name, inner in value.items() if folded(name) == key), None)
-    return value
+def _member(record: Any, key: str) -> Any:
+    """The value under that key in any spelling, or None."""
+    if not isinstance(record, dict):
+        return None
+    if key in record:
+        return record[key]
+    wanted = folded(key)
+    return next((value for name, value in record.items() if folded(name) == wanted), None)

@@ -20,7 +20,7 @@ STDIN = Path("-")
 MAX_LINE_LENGTH = 1_000_000
 _CHUNK_BYTES = 256 * 1024
 
-_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedIOBase], io.BufferedIOBase]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -52,7 +52,7 @@ class Page(NamedTuple):
     lines: list[str]
     unterminated: bool
     """The file ends in the last of these lines, which may therefore be cut off."""
-    progress: float
+    progress: float = 0
     """The fraction of the file that has been read; 0 for a pipe."""
 
 
@@ -67,9 +67,8 @@ def pages(source: Path) -> Iterator[Page]:
             raw = sys.stdin.buffer if source == STDIN else stack.enter_context(source.open("rb"))
             size = source.stat().st_size if source != STDIN and raw.seekable() else 0
             stream = _decompressed(cast(io.BufferedReader, raw), name)
-            for number, text in _whole_lines(_texts(stream, name), name):
-                lines = text.removesuffix("\n").split("\n")
-                yield Page(number, lines, not text.endswith("\n"), size and raw.tell() / size)
+            for page in _pages(_texts(stream, name), name):
+                yield page._replace(progress=raw.tell() / size) if size else page
     except UnicodeError:
         raise InputError(f"{name}: not a text file") from None
     except (OSError, zlib.error, lzma.LZMAError) as error:
@@ -111,8 +110,7 @@ def _chunk(stream: io.BufferedIOBase, name: str) -> bytes:
     return bytes(chunk)
 
 
-def _whole_lines(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[tuple[int, str]]:
-    """The same text, cut between lines instead, each piece with the number of its first."""
+def _pages(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[Page]:
     number, rest = 1, ""
     for chunk, is_last in texts:
         text = rest + chunk
@@ -125,7 +123,10 @@ def _whole_lines(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[tuple
         end = len(text) if is_last else text.rfind("\n") + 1
         text, rest = text[:end], text[end:]
         for debris in _DEBRIS:
-            text = text.replace(debris, "")
+            if debris in text:
+                text = text.replace(debris, "")
         if text:
-            yield number, text
-            number += text.count("\n")
+            lines = text.split("\n")
+            unterminated = bool(lines[-1])
+            yield Page(number, lines if unterminated else lines[:-1], unterminated)
+            number += len(lines) - 1

@@ -1,13 +1,20 @@
 """Time stamps in any usual spelling, as seconds since 1970."""
 
+import math
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, tzinfo
+from functools import cache
+from typing import Any
 
+import numpy as np
 from dateutil import parser, tz
 
-from whittlecdn.scheduling.errors import InputError, InputWarning, quoted
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.errors import InputWarning
+from whittlecdn.workload.logs.columns import AmbiguousError
 from whittlecdn.workload.logs.hints import Hints
 
 _LATEST = datetime(2200, 1, 1, tzinfo=UTC).timestamp()
@@ -17,6 +24,7 @@ _MAX_REMEMBERED_HOURS = 10_000
 _NUMBER = re.compile(
     r"\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?|\d{1,3}(?:([,. '\xa0\u202f])\d{3}){2,}(?:[.,]\d+)?"
 )
+_ISO_START = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d")
 _TO_THE_SECOND = re.compile(r"(.*\d):([0-5]\d):([0-6]\d(?:[.,]\d+)?)(.*)")
 _TO_THE_MINUTE = re.compile(r"(.*?\d):([0-5]\d)()(\D.*|)")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
@@ -32,85 +40,98 @@ _SPELLED_OUT = (19_700_101_000_000, 21_000_101_000_000)  # yyyymmddhhmmss
 
 
 class Clock:
-    """Reads the stamps of one file. `neighbours` gives nearby ones, to settle what is ambiguous."""
+    """Reads the stamps of one file, and remembers what it has learnt of their spelling."""
 
-    def __init__(self, hints: Hints, neighbours: Callable[[], Iterable[object]]) -> None:
+    def __init__(self, hints: Hints) -> None:
         self._hints = hints
-        self._neighbours = neighbours
         self._day_first = hints.day_first
-        self._counts_from_start = False
-        self._seen_number = False
-        self._hours: dict[tuple[str, str], float | None] = {}
+        self._counts_from_start: bool | None = None
+        self._hours: dict[tuple[str, str], float] = {}
+        self._neighbours: Sequence[Any] = ()
 
-    def seconds(self, stamp: object) -> float | None:
-        """None if it is no stamp; InputError if it could be either of two."""
+    def times(self, stamps: Sequence[Any]) -> Floats:
+        """NaN for what is no stamp."""
+        if not stamps:
+            return np.empty(0)
+        self._neighbours = stamps
+        times = np.array(self._all_alike(stamps) or list(map(cache(self._seconds), stamps)))
+        return np.where((times >= 0) & (times < _LATEST), times, np.nan)
+
+    def _all_alike(self, stamps: Sequence[Any]) -> list[float] | None:
+        """Short cuts for logs whose every stamp differs: all ISO 8601, or all since 1970."""
+        with suppress(ValueError, TypeError, OverflowError):
+            if _ISO_START.match(str(stamps[0])) and 2 * len(set(stamps)) > len(stamps):
+                moments = list(map(datetime.fromisoformat, stamps))
+                naive = self._hints.zone is UTC and not moments[0].tzinfo
+                epoch = datetime(1970, 1, 1, tzinfo=None if naive else UTC)
+                return [(moment - epoch).total_seconds() for moment in moments]
+            numbers = np.array(list(map(float, stamps)))
+            seconds = numbers / _per_second(numbers[0])
+            if not self._hints.units_per_second and 1e8 <= seconds.min() <= seconds.max() < _LATEST:
+                self._counts_from_start = bool(self._counts_from_start)
+                return list(seconds.tolist())
+        return None
+
+    def _seconds(self, stamp: str | float | None) -> float:
         try:
-            if type(stamp) is str:
-                seconds = self._from_text(stamp.strip(" \t\xa0'\"[]"))
-            elif type(stamp) is float or type(stamp) is int:
-                seconds = self._from_number(stamp)
-            else:
-                return None
-        except InputError:
+            if isinstance(stamp, str):
+                return self._from_text(stamp.strip(" \t\xa0'\"[]"))
+            return math.nan if stamp is None else self._from_number(stamp)
+        except AmbiguousError:
             raise
-        except (ValueError, OverflowError):
-            return None
-        return seconds if seconds is not None and 0 <= seconds < _LATEST else None
+        except (ValueError, OverflowError, OSError):
+            return math.nan
 
-    def _from_text(self, text: str) -> float | None:
+    def _from_text(self, text: str) -> float:
         if len(text) > _LONGEST_STAMP:
-            return None
+            return math.nan
         if ":" not in text and (number := _NUMBER.fullmatch(text)):
             ungrouped = text.replace(number[1], "") if number[1] else text
             return self._from_number(float(ungrouped.replace(",", ".")))
-        if len(text) > 14 and (text[4] == "-" or text[8] == "T"):
-            try:
+        if _ISO_START.match(text):
+            with suppress(ValueError):
                 return self._placed(datetime.fromisoformat(text))
-            except ValueError:
-                pass
         parts = _TO_THE_SECOND.fullmatch(text) or _TO_THE_MINUTE.fullmatch(text)
         if parts is None:
-            return None
+            return math.nan
         # The general parser is slow, so it sees each hour only once.
         up_to_hour, minute, second, zone = parts.groups()
         if (up_to_hour, zone) not in self._hours:
             if len(self._hours) >= _MAX_REMEMBERED_HOURS:
                 self._hours.clear()
             self._hours[up_to_hour, zone] = self._start_of_hour(up_to_hour, zone)
-        hour = self._hours[up_to_hour, zone]
-        if hour is None:
-            return None
-        return hour + 60 * int(minute) + float(second.replace(",", ".") or 0)
+        seconds = 60 * int(minute) + float(second.replace(",", ".") or 0)
+        return self._hours[up_to_hour, zone] + seconds
 
-    def _from_number(self, number: float) -> float | None:
+    def _from_number(self, number: float) -> float:
         if (per_second := self._hints.units_per_second) is not None:
             if per_second < 1:  # Days, whose decimals rarely come out at a whole second.
                 moment = round((number - _SPREADSHEET_DAYS[0]) / per_second, 3)
                 return self._placed(datetime.fromtimestamp(moment, UTC).replace(tzinfo=None))
             return number / per_second
-        if not self._seen_number:
+        if self._counts_from_start is None:
             self._judge_first(number)
         if number < 1e11:
             # Among real dates, a small number is a blank that something filled with zero.
-            return number if self._counts_from_start or number >= 1e8 else None
+            return number if self._counts_from_start or number >= 1e8 else math.nan
         if _SPELLED_OUT[0] <= number < _SPELLED_OUT[1]:
             return self._placed(datetime.strptime(f"{number:.0f}", "%Y%m%d%H%M%S"))
-        return number / (1e3 if number < 1e14 else 1e6 if number < 1e17 else 1e9)
+        return number / _per_second(number)
 
     def _judge_first(self, number: float) -> None:
-        self._seen_number = True
         if _SPREADSHEET_DAYS[0] <= number < _SPREADSHEET_DAYS[1]:
-            raise InputError(
-                f"the time {number} could be a spreadsheet's days or plain seconds; "
-                "say which with --field unit=days or --field unit=s"
+            raise AmbiguousError(
+                f"{number:.10g}",
+                "could be a time in a spreadsheet's days or in seconds; "
+                "say which with --field unit=days or --field unit=s",
             )
-        lengths = [len(str(stamp).partition(".")[0]) for stamp in self._neighbours()]
+        lengths = [len(str(stamp).partition(".")[0]) for stamp in self._neighbours]
         self._counts_from_start = number < 1e8 and 2 * sum(n < 9 for n in lengths) > len(lengths)
         if self._counts_from_start:
             message = "the times are no dates; read as seconds (--field unit=s, ms, us or ns)"
             warnings.warn(message, InputWarning, stacklevel=2)
 
-    def _start_of_hour(self, up_to_hour: str, zone: str) -> float | None:
+    def _start_of_hour(self, up_to_hour: str, zone: str) -> float:
         text = _NUMERIC_DATE.sub(self._year_first, _COLON_BEFORE_HOUR.sub(" ", up_to_hour), count=1)
         # dateutil reads GMT+2 as POSIX does, two hours west; people mean east.
         text += ":00:00" + _NAME_BEFORE_OFFSET.sub("", zone).upper()
@@ -122,9 +143,9 @@ class Clock:
                 for default in (datetime(2000, 1, 1), datetime(2000, 3, 3))
             )
         except (ValueError, OverflowError):
-            return None
+            return math.nan
         # They differ if the stamp has no date, and the default filled one in.
-        return self._placed(moment) if moment.date() == check.date() else None
+        return self._placed(moment) if moment.date() == check.date() else math.nan
 
     def _year_first(self, date: re.Match[str]) -> str:
         first, second, year = int(date[1]), int(date[3]), int(date[4])
@@ -136,15 +157,16 @@ class Clock:
         return f"{year}-{month:02}-{day:02}" if month <= 12 else "no such month"
 
     def _find_day_first(self, date: re.Match[str]) -> bool:
-        nearby = (_NUMERIC_DATE.search(str(stamp)[:_LONGEST_STAMP]) for stamp in self._neighbours())
+        nearby = (_NUMERIC_DATE.search(str(stamp)[:_LONGEST_STAMP]) for stamp in self._neighbours)
         for other in (date, *filter(None, nearby)):
             if max(int(other[1]), int(other[3])) > 12:
                 return int(other[1]) > 12
         if date[2] == ".":  # Nobody who writes dots puts the month first.
             return True
-        raise InputError(
-            f"the date {quoted(date[0])} could have the day or the month first; "
-            "say which with --field dates=day-first or --field dates=month-first"
+        raise AmbiguousError(
+            date[0],
+            "could have the day or the month first; "
+            "say which with --field dates=day-first or --field dates=month-first",
         )
 
     def _zone(self, name: str | None, offset: int | None) -> tzinfo | None:
@@ -157,3 +179,8 @@ class Clock:
 
     def _placed(self, moment: datetime) -> float:
         return (moment if moment.tzinfo else moment.replace(tzinfo=self._hints.zone)).timestamp()
+
+
+def _per_second(count: float) -> float:
+    """Seconds, milli-, micro- or nanoseconds since 1970: only one makes it a date of our times."""
+    return 1 if count < 1e11 else 1e3 if count < 1e14 else 1e6 if count < 1e17 else 1e9

@@ -62,7 +62,10 @@ class W3C:
         self._columns = _Columns(directive.partition(":")[2].split(), self._hints)
         self.fields = self._columns.fields
 
-    def row(self, line: str) -> Row | None:
+    def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        return list(map(self._row, lines))
+
+    def _row(self, line: str) -> Row | None:
         line = line.strip(" ")
         if not line.startswith("#"):
             return self._columns.row(line.split("\t") if "\t" in line else _cells(line, " "))
@@ -104,7 +107,10 @@ class Table:
                     most, best = roles, (line, separator, filled[:at])
         return cls(*best, hints) if best else None
 
-    def row(self, line: str) -> Row | None:
+    def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        return list(map(self._row, lines))
+
+    def _row(self, line: str) -> Row | None:
         if line in self._not_entries:
             return NO_ENTRY
         row = self._columns.row(_cells(line, self._separator))

@@ -1,17 +1,33 @@
-"""Methods, paths, statuses and sizes, in any usual spelling."""
+"""Methods, paths, statuses and sizes, in any usual spelling.
 
+Each is read a column at a time, the commonest spelling without a Python call for every value.
+"""
+
+import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from operator import itemgetter
+from typing import Any
 from urllib.parse import unquote
 
-from whittlecdn.scheduling.errors import InputError, quoted
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.fields import LARGEST
 from whittlecdn.scheduling.routing import MAX_PATH_LENGTH
 from whittlecdn.scheduling.units import parse_size
+from whittlecdn.workload.logs.columns import AmbiguousError
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import STRAY_BYTES
 
 _PADDING = " \t\xa0'\""
+_PLAIN_PATH_OR_NOTHING = re.compile(
+    r"(?:(?:GET |)(?:https?://[^/?\n]++|)(/[!$&-;=@-\[\]-~]{0,4000}+)(?=\?| HTTP/|\n)|).*\n"
+)
 _SUCCESS = re.compile(r"20[06](?!\d)")
 _METHOD_AND_ORIGIN = re.compile(r"(?:(?i:GET)\s+)?(?:[A-Za-z]+://[^/]*)?")
 _SERVER_ESCAPE = re.compile(r'\\x(?=[0-9A-Fa-f]{2})|\\(?=["\\])')
@@ -22,27 +38,46 @@ _DECIMAL = re.compile(r"\d*([.,])\d+")
 _LONGEST_SIZE = 64
 
 
-def is_get(method: object) -> bool:
+def are_gets(methods: Sequence[Any]) -> list[bool]:
+    # Eight characters tell, and make the column repeat even if it holds whole request lines.
+    starts = methods if methods[:1] == ["GET"] else map(itemgetter(slice(8)), map(str, methods))
+    return list(map(cache(_is_get), starts))
+
+
+def are_successes(statuses: Sequence[Any]) -> list[bool]:
+    return list(map(cache(_is_success), statuses))
+
+
+def url_paths(targets: Sequence[Any]) -> list[str]:
+    """The percent-decoded path of each URL or request line, without its query; "" for none."""
+    paths: list[str] = []
+    with suppress(TypeError):
+        paths = _PLAIN_PATH_OR_NOTHING.findall("\n".join(targets) + "\n")
+    if len(paths) != len(targets):  # JSON has nulls and numbers, and line feeds in its strings.
+        paths = [""] * len(targets)
+    if all(paths):
+        return paths
+    return [path or _url_path(target) for path, target in zip(paths, targets, strict=True)]
+
+
+def _is_get(method: object) -> bool:
     """A field called "request" may hold a request line, or a bare path that names no method."""
     text = str(method).strip(_PADDING)
     return text[:4].upper().rstrip() == "GET" or text.startswith(("/", "http://", "https://"))
 
 
-def is_success(status: object) -> bool:
+def _is_success(status: object) -> bool:
     return _SUCCESS.match(str(status).strip(_PADDING)) is not None
 
 
-def url_path(target: object) -> str | None:
-    """The percent-decoded path of a URL or request line, without its query."""
-    if type(target) is not str:
-        return None
-    path = target.partition("?")[0]
+def _url_path(target: object) -> str:
+    path = ("" if target is None else str(target)).partition("?")[0]
     if " " in path:
         path = path.partition(" HTTP/")[0].partition(" http/")[0].strip(_PADDING)
     if not path.startswith("/"):
         path = path.strip(_PADDING)
         if path in {"", "-"}:
-            return None
+            return ""
         path = "/" + _METHOD_AND_ORIGIN.sub("", path, count=1).removeprefix("/")
     if "\\" in path:
         path = _SERVER_ESCAPE.sub(lambda escape: "%" if escape[0] == r"\x" else "", path)
@@ -54,16 +89,25 @@ def url_path(target: object) -> str | None:
 
 
 class Scale:
-    """Reads the sizes of one file. `neighbours` gives nearby ones, to settle what is ambiguous."""
+    """Reads the sizes of one file, and remembers what it has learnt of their spelling."""
 
-    def __init__(self, hints: Hints, neighbours: Callable[[], Iterable[object]]) -> None:
+    def __init__(self, hints: Hints) -> None:
         self._decimal_mark = hints.decimal_mark
-        self._neighbours = neighbours
+        self._neighbours: Sequence[Any] = ()
 
-    def size(self, value: object) -> float | None:
-        """Bytes; 0 for a blank, None if it is no size, InputError if it could be either of two."""
+    def sizes(self, values: Sequence[Any]) -> Floats:
+        """Bytes; 0 for a blank, and NaN for what is no size."""
+        self._neighbours = values
+        with suppress(ValueError, TypeError, OverflowError):
+            if set(map(type, values)) <= {int, float} or "".join(values).isdecimal():
+                return np.array(list(map(float, values)))
+        return np.array(
+            [float(v) if type(v) is str and v.isdecimal() else self._size(v) for v in values]
+        )
+
+    def _size(self, value: object) -> float:
         if type(value) is int or type(value) is float:
-            return value
+            return float(value) if abs(value) < LARGEST else math.nan
         text = _plain(value)
         if text.lower() in _NO_VALUE:
             return 0
@@ -75,22 +119,23 @@ class Scale:
         try:
             return parse_size(text)
         except InputError:
-            return None
+            return math.nan
 
     def _find_decimal_mark(self, text: str, mark: str) -> str:
         """Is 1.234 about one, or about a thousand? The other sizes usually tell."""
         if self._decimal_mark is None:
             other_mark = "," if mark == "." else "."
-            nearby = [_plain(value) for value in self._neighbours()]
+            nearby = [_plain(value) for value in self._neighbours]
             fractions = (_DECIMAL.fullmatch(n) for n in nearby if not _GROUPED.fullmatch(n))
             if fraction := next(filter(None, fractions), None):
                 self._decimal_mark = fraction[1]
             elif any((n.isdigit() and int(n[:4]) > 0) or n.count(mark) > 1 for n in nearby):
                 self._decimal_mark = other_mark
             else:
-                raise InputError(
-                    f"in the size {quoted(text)}, {mark!r} could mark thousands or decimals; say "
-                    "which mark is the decimal one with --field decimal=point or decimal=comma"
+                raise AmbiguousError(
+                    text,
+                    "could be a size with thousands or with decimals; say which mark is the "
+                    "decimal one with --field decimal=point or --field decimal=comma",
                 )
         return self._decimal_mark
 
