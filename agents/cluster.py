@@ -56,7 +56,9 @@ class Cluster:
 
     def server(self, server: str, seed: int) -> ServerAgent:
         assert self.policy is not None
-        return ServerAgent(server, self.scenario, self.policy, Random(f"{seed} {server}"), self.log)
+        assert self.speedup is not None
+        rng = Random(f"{seed} {server}")
+        return ServerAgent(server, self.scenario, self.policy, self.speedup, rng, self.log)
 
     def all_agents(self, seed: int, now: float) -> list[Agent]:
         queues = [self.queue(file, now) for file in self.scenario.files]

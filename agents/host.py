@@ -14,7 +14,7 @@ from whittlecdn.agents.membership import Change, Membership, Peer
 from whittlecdn.agents.presence import EVERYONE, Identity, Presence
 from whittlecdn.agents.repair import Repair
 from whittlecdn.agents.timers import Timers
-from whittlecdn.protocol.messages import AgentId, Grant, Heartbeat, Message, State
+from whittlecdn.protocol.messages import AgentId, Cut, Heartbeat, Message, State
 from whittlecdn.protocol.packets import Publication, UnreadableError, decode, encode
 from whittlecdn.protocol.topics import ANY, Topics
 from whittlecdn.scheduling.errors import InputError, listed
@@ -141,17 +141,17 @@ class Host:
     def speak(self, now: float) -> list[Publication]:
         self.advance(now)
         publications = [self._beat(now)] if now >= self.presence.beat_at else []
-        withdrawals: defaultdict[str, list[Message]] = defaultdict(list)
+        cuts: defaultdict[str, list[Message]] = defaultdict(list)
         others: defaultdict[str, list[Message]] = defaultdict(list)
         for agent in self._touched:
             for message in agent.speak(now):
-                # Withdrawals go first, so that no rate is ever on the wire twice.
-                batches = withdrawals if isinstance(message, Grant) and not message.rate else others
+                # Cuts go first, so that no rate is ever on the wire twice.
+                batches = cuts if isinstance(message, Cut) else others
                 batches[self.topics.about(type(message), message.subject)].append(message)
             self._timers.arm(agent)
             self._repair.note(agent)
         self._touched.clear()
-        for topic, messages in itertools.chain(withdrawals.items(), others.items()):
+        for topic, messages in itertools.chain(cuts.items(), others.items()):
             for payload in encode(self.identity.incarnation, self._numbers, messages):
                 publications.append(Publication(topic, payload))  # noqa: PERF401
         return publications

@@ -6,8 +6,8 @@ from random import Random
 
 from sortedcontainers import SortedList
 
-from whittlecdn.agents.agent import Agent, Log
-from whittlecdn.protocol.messages import AgentId, Grant, Index, Message, Role, Terms
+from whittlecdn.agents.agent import NEVER, Agent, Log
+from whittlecdn.protocol.messages import AgentId, Cut, Grant, Index, Message, Role, Terms
 from whittlecdn.scheduling.bids import Bid
 from whittlecdn.scheduling.policies import Policy, Rule, shares
 from whittlecdn.scheduling.scenario import Scenario
@@ -16,11 +16,15 @@ _Entry = tuple[int, float, int]
 """A bid's tier and value, then the file type's position, which breaks ties."""
 
 _MOST_BIDS_LOGGED = 5
+# Under `random`, a server that picked an empty queue waits for some length to change, which once
+# arrivals stop may never happen. So it picks again after this many mean gaps between arrivals:
+# a wait that Poisson traffic outlasts once in a thousand times.
+_STUCK_AFTER_GAPS = 7
 
 
 class ServerAgent(Agent):
     def __init__(
-        self, server: str, scenario: Scenario, policy: Policy, rng: Random, log: Log
+        self, server: str, scenario: Scenario, policy: Policy, speedup: float, rng: Random, log: Log
     ) -> None:
         self._files = scenario.stored_on[server]
         super().__init__(
@@ -43,42 +47,49 @@ class ServerAgent(Agent):
         self._ranking: SortedList[_Entry] = SortedList()
         self._must_choose = True
         self._must_repeat = False
-        self._to_tell: dict[str, None] = {}
-        """A set, but one whose order is the same on every run."""
+        self._to_tell: dict[str, type[Grant]] = {}
         self._switches = 0
+        arrival_rate = sum(scenario.files[file].arrival_rate for file in self._files)
+        self._stuck_after_s = _STUCK_AFTER_GAPS / (arrival_rate or 1) / speedup
 
     def receive(self, message: Message, sender: str, now: float) -> None:
         assert isinstance(message, Index)
         file = message.file
         self._note(file, message.length, message.bids.get(self.server))
         if message.repeat and message.granted.get(self.server, 0) != self.grants.get(file, 0):
-            self._to_tell[file] = None
+            self._to_tell[file] = Grant
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self.live_queues.add(peer.name)
         if peer.name in self.grants:
-            self._to_tell[peer.name] = None
+            self._to_tell[peer.name] = Grant
 
     def peer_down(self, peer: AgentId, now: float) -> None:
         self.live_queues.discard(peer.name)
         self.log.debug("lost queue", file=peer.name)
         self._note(peer.name, 0, None)
 
+    def wake(self, now: float) -> None:
+        self._must_choose, self.wake_at = True, NEVER
+
     def speak(self, now: float) -> Sequence[Message]:
         if self._must_choose:
             self._must_choose = False
             self._switch_to(self._choose())
+            if self._policy.rule is Rule.RANDOM:
+                stuck = self._entries and self._entries.keys().isdisjoint(self.grants)
+                self.wake_at = now + self._stuck_after_s if stuck else NEVER
         if not self._to_tell:
             return ()
         grants = [
-            Grant(
+            kind(
                 file=file,
                 repeat=self._must_repeat,
                 server=self.server,
                 rate=self.grants.get(file, 0),
                 length=self._lengths.get(file, 0),
             )
-            for file in self._to_tell
+            for file, kind in self._to_tell.items()
         ]
         self._to_tell.clear()
         self._must_repeat = False
@@ -86,7 +97,7 @@ class ServerAgent(Agent):
 
     def repeat(self) -> None:
         self._must_repeat = self.active
-        self._to_tell.update(dict.fromkeys(self.grants))
+        self._to_tell.update(dict.fromkeys(self.grants, Grant))
 
     @property
     def active(self) -> bool:
@@ -130,8 +141,8 @@ class ServerAgent(Agent):
         if grants == self.grants:
             return
         for file in self.grants | grants:
-            if grants.get(file) != self.grants.get(file):
-                self._to_tell[file] = None
+            if change := grants.get(file, 0) - self.grants.get(file, 0):
+                self._to_tell[file] = Cut if change < 0 else Grant
         self.grants = grants
         self._switches += 1
         if self.log.is_enabled_for(logging.DEBUG):

@@ -109,6 +109,10 @@ class Grant(State):
         return AgentId(Role.SERVER, self.server)
 
 
+class Cut(Grant):
+    """A grant below the one before it. The same on the wire, but sent ahead of the others."""
+
+
 class Request(Message):
     role = Role.LOAD
     kind = "request"

@@ -28,7 +28,10 @@ def relative_values(replica: Replica, threshold: int, charge: float, cutoff: int
 
     # β − Q·V = cost. V(0) = 0, so the average cost β takes its column.
     system = csc_array(np.column_stack([np.ones(cutoff + 1), -generator[:, 1:]]))
-    values: Floats = spsolve(system, file_type.cost.values(lengths) + charge * passive)
+    costs = file_type.cost.values(lengths) + charge * passive
+    values: Floats = spsolve(system, costs)
+    # V spans many orders of magnitude; one round of refinement restores its small entries.
+    values += spsolve(system, costs - system @ values)
     values[0] = 0
     return values
 

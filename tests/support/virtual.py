@@ -66,7 +66,10 @@ class VirtualNetwork:
         self.delays = lambda topic: [delay]
         """The delay of each copy of a message that reaches one receiver: none is a loss."""
         self.on_publish = []
+        self.on_deliver = []
         self.on_step = []
+        """Called with a node and what it has just said, whether or not that gets through."""
+        self.in_flight = 0
         self.broker_up = True
         self._events = []
         self._numbers = itertools.count()
@@ -152,7 +155,8 @@ class VirtualNetwork:
         for node in self.nodes:
             if node.will and node.wants(topic):
                 for delay in self.delays(topic):
-                    self.at(self.now + delay, self._deliver, node, node.will, topic, payload)
+                    self.in_flight += 1
+                    self.at(self.now + delay, self._arrive, node, node.will, topic, payload)
 
     # The runner's part
 
@@ -175,12 +179,18 @@ class VirtualNetwork:
             node.host.disconnected(self.now + node.skew)
             self.at(self.now + 0.1, self._connect, node)
 
+    def _arrive(self, *delivery):
+        self.in_flight -= 1
+        self._deliver(*delivery)
+
     def _deliver(self, node, connection, topic, payload):
         if not node.alive or node.cut_off or connection is not node.will or not node.will:
             return
         if node.frozen:
             node.backlog.append((topic, payload))
             return
+        for listener in self.on_deliver:
+            listener(node, topic, payload)
         try:
             node.host.receive(topic, payload, self.now + node.skew)
         except InputError as error:
@@ -203,10 +213,10 @@ class VirtualNetwork:
         if node.will and not node.cut_off:
             for publication in publications:
                 self.publish(*publication)
+        for check in self.on_step:
+            check(node, publications)
         if host.is_cut_off(now):
             self._disconnect(node)
-        for check in self.on_step:
-            check(node)
         if host.wake_at < node.timer_at:
             node.timer_at = host.wake_at
             self.at(max(self.now, host.wake_at - node.skew), self._ring, node, host.wake_at)

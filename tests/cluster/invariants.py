@@ -1,0 +1,76 @@
+"""What must hold of a virtual cluster. Judged from the wire and the policy, not by the agents."""
+
+import json
+from collections import defaultdict
+
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.server import ServerAgent
+from whittlecdn.scheduling.bids import Replica
+from whittlecdn.scheduling.policies import Rule
+
+SLACK = 1e-9
+
+
+def agents_of(nodes, kind):
+    return [agent for node in nodes for agent in node.agents if isinstance(agent, kind)]
+
+
+class Invariants:
+    """Checks after every step of every process."""
+
+    def __init__(self, network):
+        self.network = network
+        self.scenario = network.cluster.scenario
+        self._granted = defaultdict(dict)
+        self._servers_of = defaultdict(list)
+        self._heard_at = defaultdict(dict)
+        self._requests = defaultdict(set)
+        network.on_deliver.append(self._note_delivery)
+        network.on_step.append(self._check_step)
+
+    def _note_delivery(self, node, topic, payload):
+        *_, kind, subject = topic.split("/")
+        if kind == "beat":
+            for server in self._servers_of[subject]:
+                self._heard_at[node][server] = self.network.now
+        elif kind == "request" and payload.endswith(b"]}"):
+            packet = json.loads(payload)
+            ids = [(packet["sender"], request["id"]) for request in packet["messages"]]
+            self._requests[node, subject].update(ids)
+
+    def _check_step(self, node, publications):
+        incarnation = node.host.identity.incarnation
+        self._servers_of[incarnation] = [agent.server for agent in agents_of([node], ServerAgent)]
+        for topic, payload in publications:
+            if "/server/grant/" in topic:
+                for grant in json.loads(payload)["messages"]:
+                    self._check_grant(incarnation, grant)
+        for queue in agents_of([node], QueueAgent):
+            for server in queue.granted:
+                silence = self.network.now - self._heard_at[node][server]
+                assert silence <= self.network.cluster.lease_s + SLACK, "grant outlived its lease"
+            distinct = len(self._requests[node, queue.file])
+            assert queue.transfer.ledger.arrived <= distinct, "request taken in twice"
+
+    def _check_grant(self, incarnation, grant):
+        rates = self._granted[incarnation, grant["server"]]
+        rates[grant["file"]] = grant["rate"]
+        most = self.scenario.servers[grant["server"]].rate
+        assert sum(rates.values()) <= most * (1 + SLACK), "granted above its rate"
+
+    def check_settled(self):
+        """With every agent up and no message on its way, servers follow the true lengths."""
+        policy = self.network.cluster.policy
+        queues = {queue.file: queue for queue in agents_of(self.network.nodes, QueueAgent)}
+        for server in agents_of(self.network.nodes, ServerAgent):
+            name, files = server.server, self.scenario.stored_on[server.server]
+            counted = {f: queues[f].granted[name] for f in files if name in queues[f].granted}
+            assert counted == server.grants, "queues and server disagree on its grants"
+            waiting = [file for file in files if queues[file].transfer.ready]
+            if policy.busy_only:
+                assert set(counted) <= set(waiting), "an empty queue holds a server"
+                assert sum(counted.values()) >= bool(waiting) * server.rate * (1 - SLACK), "idle"
+            if waiting and policy.rule is Rule.SMALLEST_BID:
+                tables = {f: policy.bids(Replica.of(self.scenario, f, name)) for f in waiting}
+                best = min(waiting, key=lambda f: tables[f].bid(queues[f].transfer.ready))
+                assert list(counted) == [best], "not serving the smallest index"
