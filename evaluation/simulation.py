@@ -123,7 +123,7 @@ class Experiment:
     def run(self, policy: Policy, progress: Progress = quietly) -> Simulation:
         plan = None
         if policy.rule in {Rule.OPTIMAL, Rule.BALANCED_FAIR}:
-            from whittlecdn.evaluation.exact.plans import central_plan
+            from whittlecdn.evaluation.exact.cutoffs import central_plan
 
             plan = central_plan(self.scenario, policy)
         model = Model(self.scenario, policy, self.order, self.delay, plan)

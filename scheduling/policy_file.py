@@ -1,13 +1,65 @@
-"""From what a user calls a policy to the policy."""
+"""From what a user calls a policy to the policy: a name, or a JSON file that `tune` wrote."""
 
+import json
+import os
+import unicodedata
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from whittlecdn.scheduling.errors import InputError, unknown
+from whittlecdn.scheduling.fields import first_fault
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.storage import read_text
+from whittlecdn.scheduling.tuned import TUNED, TUNED_VERSION, TunedTables
+
+MAX_POLICY_BYTES = 256_000_000
 
 
 def load_policy(source: str | Path, scenario: Scenario) -> Policy:
-    if policy := POLICIES.get(str(source).lower().replace("_", "-")):
-        return policy
-    raise InputError(unknown("policy", str(source), POLICIES))
+    """The policy of that name, or else the tuned one in the file at that path."""
+    if isinstance(source, str):
+        if policy := POLICIES.get(source.lower().replace("_", "-")):
+            return policy
+        # Unlike Path.exists, this takes a name too long for the file system as missing.
+        if not set(source) & set("./\\") and not os.path.exists(source):  # noqa: PTH110
+            if source.lower() == TUNED:
+                raise InputError("a tuned policy is given by the file that `tune -o FILE` wrote")
+            raise InputError(f"no such file, and {unknown('policy', source, POLICIES)}")
+    text = read_text(Path(source), MAX_POLICY_BYTES)
+    try:
+        return _parse(text).policy(scenario)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def format_tables(tables: TunedTables) -> str:
+    """JSON with a line for each file type, so that two tunings can be compared by eye."""
+    document = tables.model_dump(exclude_none=True)
+    files = ",\n".join(f"  {_json(name)}: {_json(t)}" for name, t in document.pop("files").items())
+    head = "".join(f" {_json(key)}: {_json(value)},\n" for key, value in document.items())
+    return f'{{\n{head} "files": {{\n{files}\n }}\n}}\n'
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _parse(text: str) -> TunedTables:
+    try:
+        document = json.loads(unicodedata.normalize("NFC", text))
+    except RecursionError:
+        raise InputError("nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"not a policy written by `tune`: not valid JSON: {error}") from None
+    kind = TunedTables.model_fields["kind"].default
+    if not isinstance(document, dict) or document.get("kind") != kind:
+        raise InputError("not a policy written by `tune`")
+    if document.get("version", TUNED_VERSION) != TUNED_VERSION:
+        # A newer format has keys of its own, which are not the fault to report.
+        document = {"version": document["version"]}
+    try:
+        return TunedTables.model_validate(document)
+    except ValidationError as error:
+        raise InputError(first_fault(error)) from None

@@ -30,7 +30,7 @@ def announce(state: State, file: int, length: int) -> None:
         slot = slots[number]
         server = state.servers[slot.server]
         slot.bid = state.tables[bids + replica]
-        if run.rule == SMALLEST_BID or run.rule == RANDOM:  # noqa: SIM109
+        if run.rule == SMALLEST_BID or run.rule == RANDOM:
             chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
             if chosen != server.serving:
                 if server.serving != NONE:

@@ -1,0 +1,64 @@
+import shlex
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from whittlecdn.cli import output
+from whittlecdn.cli.options import (
+    STUDY,
+    JsonOption,
+    OrderOption,
+    OutputOption,
+    ScenarioArgument,
+    SeedOption,
+)
+from whittlecdn.evaluation.defaults import BUDGET_SECONDS
+from whittlecdn.workload.requests import DEFAULT_SEED
+
+if TYPE_CHECKING:
+    from whittlecdn.evaluation import Tuning
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=STUDY)
+def tune(
+    source: ScenarioArgument,
+    path: OutputOption,
+    budget: Annotated[float, typer.Option(help="About how many seconds to take at most.")] = (
+        BUDGET_SECONDS
+    ),
+    seed: SeedOption = DEFAULT_SEED,
+    order: OrderOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Compute better index tables for one network, to run with `--policy FILE`."""
+    from whittlecdn.scheduling.storage import check_writable
+
+    check_writable(path)
+    with output.progress("Tuning") as progress:
+        from whittlecdn import evaluation
+
+        tuning = evaluation.tune(source, budget=budget, seed=seed, order=order, progress=progress)
+    tuning.save(path)
+    if not tuning.improved:
+        same = tuning.tables.same_as
+        output.warn(f"tuning found no gain over {same}, so the file runs the same as {same}")
+    if as_json:
+        output.print_json(tuning)
+    else:
+        _print(tuning)
+        output.say(f"Run it with --policy {shlex.quote(str(path))}")
+
+
+def _print(tuning: "Tuning") -> None:
+    table = output.table("policy", f"{tuning.method} cost")
+    table.add_row("tuned", output.figure(tuning.cost), style="bold")
+    for name, cost in tuning.baselines.items():
+        table.add_row(name, "unstable" if cost is None else output.figure(cost))
+    if tuning.optimal is not None:
+        table.add_row("optimal", output.figure(tuning.optimal))
+    output.stdout.print("", table, "")
+    if tuning.gain is not None:
+        interval = f" ± {tuning.gain_ci95:.1%}" if tuning.gain_ci95 else ""
+        output.say(f"The tuned policy costs {tuning.gain:.1%}{interval} less than whittle.")

@@ -1,0 +1,144 @@
+"""Choosing the cut-offs: they grow until what they hide is negligible, or the policy is unstable."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from whittlecdn.evaluation.exact.chain import Chain, Evaluation, spare_rates
+from whittlecdn.evaluation.exact.plans import evaluate
+from whittlecdn.evaluation.inputs import Progress, quietly
+from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.network import Network
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.scenario import Scenario
+
+MAX_STATES = 1_500_000
+TOLERANCE = 2e-4
+"""The error aimed for, as a fraction of the cost."""
+
+_WORST_ERROR = 0.01
+_MOST_FILE_TYPES = 12
+_MOST_PLAN_ENTRIES = 50_000_000
+_FIRST_TAIL = 1e-4
+_SHORTEST_CUTOFF = 3
+# A queue that still piles up against a cut-off this long is taken never to turn back.
+_CONCLUSIVE_CUTOFF = 256
+
+
+class NotSolvableError(InputError):
+    """There is no exact answer to be had, though there may be a simulated one."""
+
+
+@dataclass(frozen=True)
+class Unstable:
+    files: list[int]
+
+
+def first_cutoffs(scenario: Scenario, most_states: int) -> Ints:
+    """A guess from the tails under balanced fairness. Refuses at once what is too large."""
+    network = Network.of(scenario)
+    work = network.work_rates
+    few = len(work) <= _MOST_FILE_TYPES
+    pooled = np.bincount(network.replica_file, network.server_rates[network.replica_server])
+    spare = spare_rates(scenario) if few else pooled - work
+    if spare.min() <= 0:
+        raise NotSolvableError("the scenario is overloaded")
+    with np.errstate(divide="ignore"):
+        guess = math.log(_FIRST_TAIL) / -np.log1p(spare / work)
+    cutoffs: Ints = np.ceil(guess.clip(_SHORTEST_CUTOFF, 1e15)).astype(np.int64)
+    if not _fits(network, cutoffs, most_states):
+        raise _too_large(cutoffs, most_states)
+    return cutoffs
+
+
+def settle(
+    scenario: Scenario,
+    policy: Policy,
+    most_states: int = MAX_STATES,
+    tolerance: float = TOLERANCE,
+    progress: Progress = quietly,
+) -> Evaluation | Unstable:
+    cutoffs = first_cutoffs(scenario, most_states)
+    network, previous, left = Network.of(scenario), None, 1.0
+    while True:
+        current = evaluate(Chain(scenario, cutoffs), policy, previous)
+        progress(1 - (left := left * 0.6))
+        piling = np.array([_piles_up(law) for law in current.marginals])
+        if (
+            previous
+            and (piling & (cutoffs >= _CONCLUSIVE_CUTOFF) & _stuck(previous, current)).any()
+        ):
+            return Unstable(np.flatnonzero(piling).tolist())
+        # While a queue piles up, the values are ill-conditioned and say nothing of use.
+        errors = np.where(piling, np.inf, 0) if piling.any() else current.errors
+        allowed = tolerance * abs(current.cost)
+        if errors.sum() <= allowed:
+            return current
+
+        excess = errors / (allowed / len(errors))
+        grown = np.array(list(map(_grown, current.marginals, excess)))
+        if not _fits(network, grown, most_states):
+            if previous and (piling & _stuck(previous, current)).any():
+                return Unstable(np.flatnonzero(piling).tolist())
+            if errors.sum() <= _WORST_ERROR * abs(current.cost):
+                return current
+            raise _too_large(grown, most_states)
+        previous, cutoffs = current, grown
+
+
+def central_plan(scenario: Scenario, policy: Policy, most_states: int = MAX_STATES) -> Floats:
+    """The plan of `optimal` or `balanced-fair`, for the simulator to follow."""
+    try:
+        settled = settle(scenario, policy, most_states)
+    except NotSolvableError as error:
+        reason = str(error).partition(";")[0]
+        raise NotSolvableError(
+            f"{policy.name} is simulated from a table of all the queues' lengths, but {reason}"
+        ) from None
+    if isinstance(settled, Unstable):
+        raise NotSolvableError(f"the load is too near 1 to tabulate {policy.name}")
+    return settled.plan
+
+
+def _piles_up(law: Floats) -> bool:
+    """Whether a queue is in the upper half of its range as often as in the lower."""
+    half = (len(law) - 1) // 2
+    return bool(law[-half:].sum() >= max(0.999 * law[1 : half + 1].sum(), 0.3))
+
+
+def _stuck(previous: Evaluation, current: Evaluation) -> np.ndarray:
+    """By file type: whether a longer cut-off failed to thin the tail faster than it spread it."""
+    pairs = zip(previous.marginals, current.marginals, strict=True)
+    return np.array(
+        [
+            len(new) > len(old) and new[-1] * len(new) >= 0.9 * old[-1] * len(old)
+            for old, new in pairs
+        ]
+    )
+
+
+def _grown(law: Floats, excess: float) -> int:
+    """The cut-off at which an error `excess` times too large should have died away."""
+    cutoff = len(law) - 1
+    if excess <= 1:
+        return cutoff
+    low, high = cutoff // 2, cutoff * 3 // 4
+    decay = math.log(max(law[low], 1e-300) / max(law[high], 1e-300)) / (high - low)
+    needed = 1.15 * math.log(2 * excess) / decay if decay > 0 else math.inf
+    return cutoff + math.ceil(min(max(needed, 2, cutoff / 8), cutoff))
+
+
+def _fits(network: Network, cutoffs: Ints, most_states: int) -> bool:
+    most = min(most_states, _MOST_PLAN_ENTRIES / len(network.replica_file))
+    return bool(np.log(cutoffs + 1).sum() <= math.log(most))
+
+
+def _too_large(cutoffs: Ints, most_states: int) -> NotSolvableError:
+    digits = np.log10(cutoffs + 1).sum()
+    size = f"{10**digits:,.0f}" if digits < 9 else f"about 10^{digits:.0f}"
+    return NotSolvableError(
+        f"the network is too large to solve exactly: its {len(cutoffs):,} queues need {size} "
+        f"states, and the limit is {most_states:,}; use `simulate`"
+    )

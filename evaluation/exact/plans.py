@@ -1,0 +1,126 @@
+"""Each rule that depends only on the queue lengths, as a plan over a chain's states."""
+
+import numpy as np
+
+from whittlecdn.evaluation.compiled import compiled
+from whittlecdn.evaluation.exact.chain import Chain, Evaluation
+from whittlecdn.evaluation.exact.formulas import set_capacities
+from whittlecdn.evaluation.simulator.model import bid_keys
+from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.scheduling.errors import RunError
+from whittlecdn.scheduling.policies import Policy, Rule
+
+_MOST_IMPROVEMENTS = 60
+_NEGLIGIBLE_GAIN = 2e-6
+
+
+def evaluate(chain: Chain, policy: Policy, near: Evaluation | None = None) -> Evaluation:
+    match policy.rule:
+        case Rule.SPLIT:
+            return chain.evaluate(_split_plan(chain, policy), near)
+        case Rule.BALANCED_FAIR:
+            return chain.evaluate(_fair_plan(chain), near)
+        case Rule.OPTIMAL:
+            return _optimum(chain, _bid_plan(chain, policy), near)
+        case _:
+            return chain.evaluate(_bid_plan(chain, policy), near)
+
+
+def _bid_plan(chain: Chain, policy: Policy) -> Floats:
+    cutoffs = chain.cutoffs[chain.network.replica_file]
+    tables = zip(policy.bid_tables(chain.scenario), cutoffs, strict=True)
+    keys = [bid_keys(table.tier, table.values(int(cutoff))) for table, cutoff in tables]
+    # Ranks, since a key has more digits than a float.
+    ranked = np.unique(np.concatenate(keys))
+    return chain.serve_largest(
+        [-1.0 * ranked.searchsorted(own)[chain.lengths_of(r)] for r, own in enumerate(keys)]
+    )
+
+
+def _split_plan(chain: Chain, policy: Policy) -> Floats:
+    """`policies.shares` among the waiting queues, in every state at once."""
+    plan = chain.empty_plan()
+    weights = policy.weights(chain.scenario)[chain.network.replica_file]
+    for server, replicas in chain.stored.items():
+        waiting = np.array(
+            [np.broadcast_to(chain.lengths_of(r) > 0, chain.shape) for r in replicas]
+        )
+        claims = (waiting.T * weights[replicas]).T
+        claims = np.where(claims.any(axis=0), claims, waiting)
+        total = claims.sum(axis=0)
+        plan[replicas] = chain.network.server_rates[server] * claims / np.where(total, total, 1)
+    return plan
+
+
+def _optimum(chain: Chain, first_plan: Floats, near: Evaluation | None) -> Evaluation:
+    """Policy iteration. Given the values, each server's best choice is independent of the rest."""
+    if near is not None:
+        # A smaller chain's best plan is a good start, but for the distortion near its cut-offs.
+        inner = (slice(None), *(slice(1 + cutoff * 3 // 4) for cutoff in near.chain.cutoffs))
+        first_plan[inner] = near.plan[inner]
+    current = chain.evaluate(first_plan, near)
+    for _ in range(_MOST_IMPROVEMENTS):
+        # Rounding must not make a server flit between choices that are equally good.
+        choices = zip(current.savings, current.plan, strict=True)
+        plan = chain.serve_largest([saved * (1 + 1e-7 * (rate > 0)) for saved, rate in choices])
+        if current.gain_from(plan) <= _NEGLIGIBLE_GAIN * abs(current.cost):
+            return current
+        current = chain.evaluate(plan, current)
+    raise RunError(f"policy iteration did not settle in {_MOST_IMPROVEMENTS} rounds")
+
+
+def _fair_plan(chain: Chain) -> Floats:
+    network, states = chain.network, int(np.prod(chain.shape))
+    busy = np.zeros(chain.shape, np.int64)
+    for file, lengths in enumerate(chain.lengths):
+        busy |= (lengths > 0) << file
+    stored = np.zeros(len(network.server_rates), np.int64)
+    np.bitwise_or.at(stored, network.replica_server, 1 << network.replica_file)
+    fractions = np.zeros((states, len(network.replica_file)))
+    _balance(
+        fractions,
+        np.zeros(states),
+        busy.ravel(),
+        set_capacities(network),
+        states // np.cumprod(chain.shape),
+        network.replica_file,
+        stored[network.replica_server],
+    )
+    rates: Floats = fractions * network.server_rates[network.replica_server]
+    return rates.T.reshape(-1, *chain.shape)
+
+
+@compiled
+def _balance(
+    fractions: Floats,
+    log_balance: Floats,
+    busy: Ints,
+    capacities: Floats,
+    strides: Ints,
+    replica_file: Ints,
+    stored_beside: Ints,
+) -> None:
+    """Fill in the fraction of its server that each replica gets under balanced fairness.
+
+    The balance function is Φ(x) = Σ_i Φ(x − e_i) / μ(busy set). Its rates are the averages of a
+    system in which each server serves the oldest request that it can, and there the newest request
+    is of type i with a chance in proportion to Φ(x − e_i) (Bonald and Comte).
+    """
+    for state in range(1, len(busy)):
+        largest, total = -np.inf, 0.0
+        for file in range(len(strides)):
+            if busy[state] >> file & 1:
+                largest = max(largest, log_balance[state - strides[file]])
+        for file in range(len(strides)):
+            if busy[state] >> file & 1:
+                before = state - strides[file]
+                chance = np.exp(log_balance[before] - largest)
+                total += chance
+                for replica in range(len(replica_file)):
+                    if busy[before] & stored_beside[replica]:
+                        fractions[state, replica] += chance * fractions[before, replica]
+                    elif replica_file[replica] == file:
+                        fractions[state, replica] += chance
+        for replica in range(len(replica_file)):
+            fractions[state, replica] /= total
+        log_balance[state] = largest + np.log(total / capacities[busy[state]])
