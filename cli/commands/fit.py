@@ -87,7 +87,7 @@ def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
 
     return asdict(fitted.traffic) | {
         "busiest_hour": fitted.traffic.busiest_hour._asdict(),
-        "skipped": sum(lines.count for lines in logs.skipped.values()),
+        "skipped": logs.lines_skipped,
         "skipped_by_reason": {str(why): asdict(lines) for why, lines in logs.skipped.items()},
         "formats": list(logs.formats),
         "load": fitted.tightest.load,
@@ -122,14 +122,17 @@ def _print_fit(target: Path, fitted: "Fit") -> None:
     from whittlecdn.workload.generate import overall_load
 
     scenario = fitted.scenario
+    overall = overall_load(scenario)
     capacity = sum(server.rate for server in scenario.servers.values())
     output.say(
         f"{target}: {len(scenario.files):,} file types on {len(scenario.servers):,} servers, "
         f"which can send {decimal(round(capacity))}/s in all.\n"
         f"Load in the busiest hour, from {_busiest_start(fitted)}: {fitted.tightest.load:.3g} on "
-        f"the tightest set of file types, {overall_load(scenario):.3g} overall.\n"
-        f"Next: whittlecdn compare {target} --trace LOG"
+        f"the tightest set of file types, {overall:.3g} overall."
     )
+    if overall < 0.8 * fitted.tightest.load:
+        output.say("A few file types carry most of the bytes; more --replicas would spread them.")
+    output.say(f"Next: whittlecdn compare {target} --trace LOG")
 
 
 def _busiest_start(fitted: "Fit") -> str:

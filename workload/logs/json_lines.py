@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import orjson
 
+from whittlecdn.scheduling.errors import InputError
 from whittlecdn.workload.logs.columns import (
     STAND_INS,
     Row,
@@ -24,6 +25,7 @@ _RECORDS_TO_DETECT = 500
 # Holding more parsed records than this sets off the garbage collector, which doubles the time.
 _RECORDS_AT_ONCE = 50
 _NGINX_ESCAPE = re.compile(r"(?<!\\)\\x(?=[0-9A-Fa-f]{2})")
+_LAST_COMMA = re.compile(r",\s*+}")
 
 _Keys = tuple[str, ...]
 
@@ -43,6 +45,11 @@ class JsonLines:
         records = filter(None, map(_record, head[:_RECORDS_TO_DETECT]))
         shapes = dict.fromkeys(tuple(_leaves(record)) for record in records)
         if not shapes:
+            if "".join(line.strip()[:2] for line in head[:5]).startswith(("[{", '{"')):
+                raise InputError(
+                    "JSON, but not one object a line; `jq -c .` makes it so, or `jq -c .[]` if it "
+                    "is an array"
+                )
             return None
         return cls(max(shapes, key=lambda keys: len(recognised(_dotted(keys), hints))), hints)
 
@@ -88,9 +95,10 @@ def _record(line: str) -> dict[str, Any] | None:
         try:
             record = orjson.loads(braced)
         except orjson.JSONDecodeError:
-            # Without escape=json, nginx writes what a strict parser refuses.
+            # These lines come from templates, which nothing holds to strict JSON.
             with suppress(ValueError, RecursionError):
-                record = json.loads(_NGINX_ESCAPE.sub("%", braced), strict=False)
+                mended = _LAST_COMMA.sub("}", _NGINX_ESCAPE.sub("%", braced))
+                record = json.loads(mended, strict=False)
     return record
 
 

@@ -16,6 +16,7 @@ from whittlecdn.workload.logs.sieve import Sieve, Skip, Skipped
 from whittlecdn.workload.logs.tables import W3C, Table
 
 _LINES_TO_DETECT = 1_000
+_FAULTS_TO_GIVE_UP = 10_000
 _FINDERS: tuple[Callable[[Sequence[str], Hints], Format | None], ...] = (
     W3C.find,
     JsonLines.find,
@@ -53,10 +54,14 @@ class Logs:
         for position, source in enumerate(self._sources):
             yield from self._read(position, source)
         if not self.requests:
-            why = self._reasons(list(self.skipped)) or "there are no entries"
-            raise InputError(f"{self.name}: no requests found: {why}")
-        if faults := self._reasons([reason for reason in self.skipped if reason.is_fault]):
-            warnings.warn(f"{self.name}: lines skipped: {faults}", InputWarning, stacklevel=2)
+            raise self._no_requests()
+        if faults := self._faults():
+            message = f"{self.name}: lines skipped: {self._reasons(faults)}"
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    @property
+    def lines_skipped(self) -> int:
+        return _total(self.skipped)
 
     def place(self, lines: Skipped) -> str:
         """Where the first of these lines is."""
@@ -83,13 +88,25 @@ class Logs:
             if paths:
                 self.requests += len(times)
                 yield Batch(position, times, paths, sizes)
+            elif not self.requests and _total(self._faults()) > _FAULTS_TO_GIVE_UP:
+                raise self._no_requests()
 
-    def _reasons(self, reasons: list[Skip]) -> str:
+    def _faults(self) -> dict[Skip, Skipped]:
+        return {reason: lines for reason, lines in self.skipped.items() if reason.is_fault}
+
+    def _no_requests(self) -> InputError:
+        why = self._reasons(self.skipped) or "there are no entries"
+        return InputError(f"{self.name}: no requests found: {why}")
+
+    def _reasons(self, skipped: dict[Skip, Skipped]) -> str:
         return ", ".join(
             f"{lines.count:,} × {reason} (first at {self.place(lines)})"
-            for reason, lines in self.skipped.items()
-            if reason in reasons
+            for reason, lines in skipped.items()
         )
+
+
+def _total(skipped: dict[Skip, Skipped]) -> int:
+    return sum(lines.count for lines in skipped.values())
 
 
 def _head(unread: Iterator[Page]) -> tuple[list[Page], list[str]]:
@@ -112,7 +129,8 @@ def _detect(head: list[str], hints: Hints) -> Format:
             if candidate := find(head, hints):
                 entries = sum(map(bool, candidate.rows(head)))
                 if entries or candidate.fields:  # A header alone is a log, if an empty one.
-                    scores[find] = entries
+                    # Nearly any line splits into cells, so only hints win a tie for a table.
+                    scores[find] = entries, bool(candidate.fields) == bool(hints.columns)
         except InputError as complaint:
             complaints.append(complaint)
     # Found anew, because reading the head may have moved a format on.

@@ -20,7 +20,7 @@ from whittlecdn.workload.logs.formats import NO_ENTRY, Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import Page
 from whittlecdn.workload.logs.stamps import Clock
-from whittlecdn.workload.logs.values import Scale, are_gets, are_successes, url_paths
+from whittlecdn.workload.logs.values import Scale, are_gets, statuses, url_paths
 
 MIN_SIZE, MAX_SIZE = 1e-9, 1e15
 
@@ -37,6 +37,7 @@ class Skip(StrEnum):
     UNREADABLE = "not a log entry"
     TIME = "unreadable time"
     PATH = "no path"
+    NO_STATUS = "unreadable status"
     SIZE = "unreadable size"
     CUT_OFF = "cut off"
 
@@ -71,7 +72,9 @@ class Sieve:
         """Their times, paths and sizes."""
         self._take(page)
         self._keep(self._read(are_gets, _METHOD), Skip.METHOD)
-        self._keep(self._read(are_successes, _STATUS), Skip.STATUS)
+        codes = self._read(statuses, _STATUS)
+        codes = codes[self._keep(np.isfinite(codes), Skip.NO_STATUS)]
+        self._keep((codes == 200) | (codes == 206), Skip.STATUS)
 
         sizes = self._read(self._scale.sizes, _SIZE)
         sizes = sizes[self._keep(sizes != 0, Skip.EMPTY)]
@@ -125,4 +128,4 @@ def _is_entry(line: str, row: Row | None) -> bool:
     if row is not None:
         return row is not NO_ENTRY
     line = line.strip()
-    return line not in {"", "[", "]"} and not line.startswith("#")
+    return line not in {"", "[", "]"} and not line.startswith(("#", "//", "```"))

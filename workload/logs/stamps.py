@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
 from typing import Any
 
@@ -28,14 +28,15 @@ _ISO_START = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d")
 _TO_THE_SECOND = re.compile(r"(.*\d):([0-5]\d):([0-6]\d(?:[.,]\d+)?)(.*)")
 _TO_THE_MINUTE = re.compile(r"(.*?\d):([0-5]\d)()(\D.*|)")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
+_DAYS_THEN_HOUR = re.compile(r"(\d{5}) +(\d\d?)")
 _COLON_BEFORE_HOUR = re.compile(r":(?=\d\d?$)")
 _NAME_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT)(?=[-+]\d)", re.IGNORECASE)
 _ZONE_HOURS = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9,
     "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
 }  # fmt: skip
-# A spreadsheet counts days from the end of 1899; these are 1970 and 2100.
-_SPREADSHEET_DAYS = (25_569, 73_051)
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_SPREADSHEET_DAYS = (25_569, 73_051)  # 1970 and 2100
 _SPELLED_OUT = (19_700_101_000_000, 21_000_101_000_000)  # yyyymmddhhmmss
 
 
@@ -106,8 +107,8 @@ class Clock:
     def _from_number(self, number: float) -> float:
         if (per_second := self._hints.units_per_second) is not None:
             if per_second < 1:  # Days, whose decimals rarely come out at a whole second.
-                moment = round((number - _SPREADSHEET_DAYS[0]) / per_second, 3)
-                return self._placed(datetime.fromtimestamp(moment, UTC).replace(tzinfo=None))
+                since = timedelta(seconds=round(number / per_second, 3))
+                return self._placed(_SPREADSHEET_EPOCH + since)
             return number / per_second
         if self._counts_from_start is None:
             self._judge_first(number)
@@ -133,6 +134,8 @@ class Clock:
 
     def _start_of_hour(self, up_to_hour: str, zone: str) -> float:
         text = _NUMERIC_DATE.sub(self._year_first, _COLON_BEFORE_HOUR.sub(" ", up_to_hour), count=1)
+        if days := _DAYS_THEN_HOUR.fullmatch(text):
+            text = f"{_SPREADSHEET_EPOCH + timedelta(int(days[1])):%Y-%m-%d} {days[2]}"
         # dateutil reads GMT+2 as POSIX does, two hours west; people mean east.
         text += ":00:00" + _NAME_BEFORE_OFFSET.sub("", zone).upper()
         try:

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Sequence
+from itertools import pairwise
 from operator import itemgetter
 from typing import Self
 
@@ -22,6 +23,10 @@ def _cells(line: str, separator: str) -> list[str]:
         except csv.Error:
             return []
     return line.split(None if separator == " " else separator)
+
+
+def _names_fields(line: str) -> bool:
+    return line.lstrip()[:8].lower() == "#fields:"
 
 
 class _Columns:
@@ -52,11 +57,7 @@ class W3C:
 
     @classmethod
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
-        return next((cls(line, hints) for line in head if cls._names_fields(line)), None)
-
-    @staticmethod
-    def _names_fields(line: str) -> bool:
-        return line.lstrip()[:8].lower() == "#fields:"
+        return next((cls(line, hints) for line in head if _names_fields(line)), None)
 
     def _follow(self, directive: str) -> None:
         self._columns = _Columns(directive.partition(":")[2].split(), self._hints)
@@ -69,7 +70,7 @@ class W3C:
         line = line.strip(" ")
         if not line.startswith("#"):
             return self._columns.row(line.split("\t") if "\t" in line else _cells(line, " "))
-        if self._names_fields(line):
+        if _names_fields(line):
             self._follow(line)
         return NO_ENTRY
 
@@ -84,6 +85,7 @@ class Table:
         self.name = "TSV" if separator == "\t" else "CSV"
         self._separator = separator
         names = _cells(header, separator)
+        self._width = len(names)
         self._not_entries = {*titles, header}
         time_at = recognised(names, hints).get("time")
         numbered = time_at is not None and hints.columns.get("time", "").isdecimal()
@@ -97,6 +99,8 @@ class Table:
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
         """The header is the first of the lines that name the most roles."""
         filled = [line for line in head if line.strip()][:_MAX_TITLE_LINES]
+        if any(map(_names_fields, filled)):
+            return None
         most, best = 0, None
         for at, line in enumerate(filled):
             for separator in _SEPARATORS:
@@ -108,7 +112,18 @@ class Table:
         return cls(*best, hints) if best else None
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
-        return list(map(self._row, lines))
+        rows = list(map(self._row, lines))
+        unclosed = [at for at, line in enumerate(lines) if line.count('"') % 2]
+        for first, last in pairwise(unclosed):
+            if self._is_one_entry(lines[first : last + 1]):
+                rows[first] = self._row(" ".join(lines[first : last + 1]))
+                rows[first + 1 : last + 1] = [NO_ENTRY] * (last - first)
+        return rows
+
+    def _is_one_entry(self, lines: Sequence[str]) -> bool:
+        """Whether a quoted cell has line breaks in it, rather than two entries a stray quote."""
+        fragments = all(self.width(line) < self._width for line in lines[1:])
+        return fragments and self.width(" ".join(lines)) == self._width
 
     def _row(self, line: str) -> Row | None:
         if line in self._not_entries:

@@ -24,18 +24,20 @@ from whittlecdn.workload.logs.columns import AmbiguousError
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import STRAY_BYTES
 
-_PADDING = " \t\xa0'\""
+_BLANKS = " \t\xa0"
+_PADDING = _BLANKS + "'\""
 _PLAIN_PATH_OR_NOTHING = re.compile(
-    r"(?:(?:GET |)(?:https?://[^/?\n]++|)(/[!$&-;=@-\[\]-~]{0,4000}+)(?=\?| HTTP/|\n)|).*\n"
+    r"(?:(?:GET |)(?:https?://[^/? \n]++|)(/[!$&-;=@-\[\]-~]{0,4000}+)(?=\?| HTTP/|\n)|).*\n"
 )
-_SUCCESS = re.compile(r"20[06](?!\d)")
+_GET = re.compile(r"GET\b|/|https?:/", re.IGNORECASE)
+_AFTER_PATH = re.compile(r"\?|\sHTTP/", re.IGNORECASE)
 _METHOD_AND_ORIGIN = re.compile(r"(?:(?i:GET)\s+)?(?:[A-Za-z]+://[^/]*)?")
 _SERVER_ESCAPE = re.compile(r'\\x(?=[0-9A-Fa-f]{2})|\\(?=["\\])')
 _NO_VALUE = {"", "-", "–", "none", "null", "na", "n/a", "nan"}
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f\u2009](?=\d{3})")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _DECIMAL = re.compile(r"\d*([.,])\d+")
-_LONGEST_SIZE = 64
+_LONGEST_VALUE = 64
 
 
 def are_gets(methods: Sequence[Any]) -> list[bool]:
@@ -44,8 +46,9 @@ def are_gets(methods: Sequence[Any]) -> list[bool]:
     return list(map(cache(_is_get), starts))
 
 
-def are_successes(statuses: Sequence[Any]) -> list[bool]:
-    return list(map(cache(_is_success), statuses))
+def statuses(values: Sequence[Any]) -> Floats:
+    """0 for a dash, which servers write if they sent none; NaN for what is no status."""
+    return np.array(list(map(cache(_status), values)))
 
 
 def url_paths(targets: Sequence[Any]) -> list[str]:
@@ -62,18 +65,18 @@ def url_paths(targets: Sequence[Any]) -> list[str]:
 
 def _is_get(method: object) -> bool:
     """A field called "request" may hold a request line, or a bare path that names no method."""
-    text = str(method).strip(_PADDING)
-    return text[:4].upper().rstrip() == "GET" or text.startswith(("/", "http://", "https://"))
+    return _GET.match(_plain(method)) is not None
 
 
-def _is_success(status: object) -> bool:
-    return _SUCCESS.match(str(status).strip(_PADDING)) is not None
+def _status(value: object) -> float:
+    text = _plain(value).partition(" ")[0]
+    with suppress(ValueError):
+        return 0 if text == "-" else float(text.replace(",", "."))
+    return math.nan
 
 
 def _url_path(target: object) -> str:
-    path = ("" if target is None else str(target)).partition("?")[0]
-    if " " in path:
-        path = path.partition(" HTTP/")[0].partition(" http/")[0].strip(_PADDING)
+    path = _AFTER_PATH.split("" if target is None else str(target), maxsplit=1)[0].strip(_BLANKS)
     if not path.startswith("/"):
         path = path.strip(_PADDING)
         if path in {"", "-"}:
@@ -84,7 +87,7 @@ def _url_path(target: object) -> str:
     if "%" in path:
         path = unquote(path[: 3 * MAX_PATH_LENGTH], errors=STRAY_BYTES)
     if not path.isascii():
-        path = unicodedata.normalize("NFC", path[:MAX_PATH_LENGTH].rstrip("\xa0"))
+        path = unicodedata.normalize("NFC", path[:MAX_PATH_LENGTH])
     return path[:MAX_PATH_LENGTH]
 
 
@@ -141,5 +144,5 @@ class Scale:
 
 
 def _plain(value: object) -> str:
-    text = unicodedata.normalize("NFKC", str(value)[: _LONGEST_SIZE + 1])
+    text = unicodedata.normalize("NFKC", str(value)[: _LONGEST_VALUE + 1])
     return _SPACERS.sub("", text.strip(_PADDING))

@@ -1,0 +1,158 @@
+"""The same log entries as each kind of server writes them, for the log benchmark and tests."""
+
+import json
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
+from urllib.parse import quote
+
+START = 1_710_500_000  # 15 March 2024, 10:53:20 UTC
+CLIENT = "203.0.113.7"
+AGENT = "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0"
+
+
+class Entry(NamedTuple):
+    time: float
+    path: str
+    size: int
+    method: str = "GET"
+    status: int = 200
+
+    @property
+    def url(self):
+        return quote(self.path)
+
+    def at(self, hours=0):
+        return datetime.fromtimestamp(self.time, timezone(timedelta(hours=hours)) if hours else UTC)
+
+
+REQUESTS = [
+    Entry(START, "/index.html", 512),
+    Entry(START + 1, "/videos/intro clip.mp4", 2_500_000, status=206),
+    Entry(START + 1, "/café/menu.pdf", 48_210),
+    Entry(START + 75, "/index.html", 512),
+    Entry(START + 4000, "/app.js", 1_234),
+]
+ENTRIES = [
+    *REQUESTS[:3],
+    Entry(START + 2, "/login", 90, method="POST"),
+    Entry(START + 3, "/missing", 153, status=404),
+    Entry(START + 4, "/empty", 0),
+    *REQUESTS[3:],
+]
+
+
+def common(e):
+    stamp = f"{e.at(-4):%d/%b/%Y:%H:%M:%S %z}"
+    return f'{CLIENT} - - [{stamp}] "{e.method} {e.url} HTTP/1.1" {e.status} {e.size or "-"}'
+
+
+def combined(e):
+    return f'{common(e)} "https://example.org/" "{AGENT}"'
+
+
+def behind_syslog(e):
+    return f"{e.at():%b %d %T} edge1 nginx[812]: [2001:db8::1]:443 {combined(e)} 0.004 HIT"
+
+
+def cloudfront(e):
+    cells = f"{e.at():%F}", f"{e.at():%T}", "FRA53", e.size, CLIENT, e.method, e.url, e.status
+    return "\t".join(map(str, (*cells, quote(AGENT), "Hit", 0.002)))
+
+
+def iis(e):
+    return f"{e.at():%F %T} {e.method} {e.url} v=1 {CLIENT} {e.status} 0 {e.size} 310 15"
+
+
+def squid(e):
+    return (
+        f"{e.time:.3f}    180 {CLIENT} TCP_MISS/{e.status} {e.size} {e.method} "
+        f"http://example.org{e.url}? - HIER_DIRECT/198.51.100.2 text/html"
+    )
+
+
+def nginx_json(e):
+    record = {
+        "time_iso8601": e.at(2).isoformat(timespec="seconds"),
+        "remote_addr": CLIENT,
+        "request": f"{e.method} {e.url}?v=1 HTTP/2.0",
+        "status": str(e.status),
+        "body_bytes_sent": str(e.size),
+        "request_time": "0.004",
+        "http_user_agent": AGENT,
+    }
+    return json.dumps(record)
+
+
+def caddy(e):
+    headers = {"User-Agent": [AGENT], "Accept": ["*/*"]}
+    record = {
+        "level": "info",
+        "ts": float(e.time),
+        "request": {"remote_ip": CLIENT, "method": e.method, "uri": e.url, "headers": headers},
+        "bytes_read": 0,
+        "size": e.size,
+        "status": e.status,
+        "resp_headers": {"Server": ["Caddy"], "Date": [f"{e.at():%a, %d %b %Y %T} GMT"]},
+    }
+    return json.dumps(record)
+
+
+def cloudflare(e):
+    record = {
+        "ClientIP": CLIENT,
+        "ClientRequestMethod": e.method,
+        "ClientRequestURI": e.url,
+        "EdgeEndTimestamp": round(e.time + 1) * 10**9,
+        "EdgeResponseBytes": e.size,
+        "EdgeResponseStatus": e.status,
+        "EdgeStartTimestamp": round(e.time * 1000) * 10**6,
+    }
+    return json.dumps(record)
+
+
+def fastly(e):
+    record = {
+        "timestamp": f"{e.at():%FT%T%z}",
+        "client_ip": CLIENT,
+        "url": e.url,
+        "request_method": e.method,
+        "response_status": e.status,
+        "response_body_size": e.size,
+    }
+    return f"<134>{e.at():%FT%TZ} cache-fra1 cdn[4071]: {json.dumps(record)}"
+
+
+def csv(e):
+    return f"{e.at():%F %T},{CLIENT},{e.method},{e.path},{e.status},{e.size}"
+
+
+def spreadsheet(e):
+    size = f"{e.size:,.2f}".translate(str.maketrans(",.", ".,"))
+    return f'{e.at():%d.%m.%Y %T};{e.method.lower()};"{e.path}";"{e.status}";{size}'
+
+
+def tsv(e):
+    return f"{e.time * 1000:.0f}\t{e.method}\t{e.url}\t{e.status}\t{e.size}"
+
+
+HEADERS = {
+    common: "",
+    combined: "",
+    behind_syslog: "",
+    cloudfront: "#Version: 1.0\n#Fields: date time x-edge-location sc-bytes c-ip cs-method "
+    "cs-uri-stem sc-status cs(User-Agent) x-edge-result-type time-taken\n",
+    iis: "#Software: Microsoft Internet Information Services 10.0\n#Fields: date time cs-method "
+    "cs-uri-stem cs-uri-query c-ip sc-status sc-substatus sc-bytes cs-bytes time-taken\n",
+    squid: "",
+    nginx_json: "",
+    caddy: "",
+    cloudflare: "",
+    fastly: "",
+    csv: "timestamp,client,method,path,status,bytes\n",
+    spreadsheet: "Downloads by time and file\n\nTime;Method;URL;Status Code;Size (bytes)\n;;;;\n",
+    tsv: "ts\tmethod\turi\tstatus\tsize\n",
+}
+
+
+def log_text(writer, entries=ENTRIES):
+    return HEADERS[writer] + "".join(writer(entry) + "\n" for entry in entries)

@@ -1,0 +1,28 @@
+from pathlib import Path
+
+import pytest
+
+from whittlecdn.workload.logs.hints import Hints
+from whittlecdn.workload.logs.reader import Logs
+
+SHARED_TRACES = Path(__file__).resolve().parents[3] / "shared" / "traces"
+
+
+@pytest.fixture
+def logs_of(tmp_path):
+    """`logs_of(content, ..., fields=[...])` writes each text or bytes to a file of its own."""
+
+    def make(*contents, fields=()):
+        paths = [tmp_path / f"access{number}.log" for number in range(len(contents))]
+        for path, content in zip(paths, contents, strict=True):
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return Logs(paths, Hints.parse(fields))
+
+    return make
+
+
+@pytest.fixture
+def shared_traces():
+    if not SHARED_TRACES.is_dir():
+        pytest.skip("the public logs are not in ../shared/traces")
+    return SHARED_TRACES
