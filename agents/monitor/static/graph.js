@@ -1,0 +1,41 @@
+// File types on the left, servers on the right, and a line for each replica.
+
+import { absent, agentButton, bar, count, html, percent, svg } from "./dom.js";
+
+const SHORTEST_FULL_BAR = 10;
+
+export function graph(snapshot) {
+  const { queues, servers } = snapshot;
+  const longest = Math.max(SHORTEST_FULL_BAR, ...queues.map((queue) => queue.length));
+  const crowded = Math.max(queues.length, servers.length) > 6;
+  const node = (role, row, state, share) =>
+    html("li", {},
+      html("div", { class: `node ${row.up ? "" : "lost"} ${crowded ? "slim" : ""}` },
+        agentButton(role, row.name),
+        html("span", {}, row.up ? state : absent(snapshot)),
+        bar(row.up ? share : 0)));
+  return [
+    html("h3", {}, "File types"),
+    html("span", {}),
+    html("h3", {}, "Servers"),
+    html("ul", {}, queues.map((q) => node("queue", q, `${count(q.length)} waiting`, q.length / longest))),
+    html("div", { class: "links" }, links(queues, servers)),
+    html("ul", {}, servers.map((s) => node("server", s, `${percent(s.utilisation)} busy`, s.utilisation))),
+  ];
+}
+
+function links(queues, servers) {
+  const middle = (position, rows) => (100 * (position + 0.5)) / rows.length;
+  const heights = new Map(servers.map((server, j) => [server.name, middle(j, servers)]));
+  const paths = queues.flatMap((queue, i) =>
+    queue.servers.map(({ name, share }) => {
+      const [from, to] = [middle(i, queues), heights.get(name)];
+      return svg("path", {
+        d: `M0 ${from} C40 ${from} 60 ${to} 100 ${to}`,
+        class: share ? "granted" : "stored",
+        "stroke-width": 1.5 + 3.5 * share,
+        "data-link": `${name} ${queue.name}`,
+      });
+    }));
+  return svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true }, paths);
+}

@@ -1,0 +1,152 @@
+// Follows the monitor's stream, says how fresh it is, and lays each snapshot out.
+
+import { chart, legend } from "./chart.js";
+import { byId, count, duration, figure, html, percent, seconds, show } from "./dom.js";
+import { graph } from "./graph.js";
+import { queueTable, serverTable, sortBy } from "./tables.js";
+
+const STREAM_VERSION = 1;
+const STALE_AFTER_MS = 3000;
+const RECONNECT_AFTER_MS = 4000;
+const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
+
+let stream = null;
+let frame = null;
+let paused = false;
+let wantsFrame = false; // Even while paused, a new filter needs one.
+let heardAt = performance.now();
+let openedAt = 0;
+
+function connect() {
+  stream?.close();
+  // A browser allows few connections to one host, so a tab that nobody sees gives its own up.
+  if (document.hidden) return;
+  const query = new URLSearchParams({ agent: byId("agent").value.trim() });
+  if (byId("notable").checked) query.set("notable", "");
+  openedAt = performance.now();
+  stream = new EventSource(`stream?${query}`);
+  stream.onmessage = ({ data }) => {
+    const fresh = JSON.parse(data);
+    if (fresh.version !== STREAM_VERSION) return location.reload();
+    heardAt = performance.now();
+    if (!paused || !frame) frame = fresh;
+    else if (wantsFrame) frame.events = fresh.events;
+    else return;
+    wantsFrame = false;
+    draw();
+  };
+}
+
+// EventSource neither notices a silent connection nor retries after an HTTP error.
+function watch() {
+  if (performance.now() - Math.max(heardAt, openedAt) > RECONNECT_AFTER_MS) connect();
+  drawStatus();
+}
+
+function drawStatus() {
+  const silentMs = performance.now() - heardAt;
+  const stale = silentMs > STALE_AFTER_MS;
+  let [state, words] = frame ? ["live", "● Live"] : ["waiting", "Connecting…"];
+  if (stale) [state, words] = ["stale", "⚠ Stale"];
+  else if (paused) [state, words] = ["paused", "Paused"];
+  else if (frame && !frame.snapshot.connected) [state, words] = ["stale", "⚠ No broker"];
+  document.body.dataset.state = state;
+  show("status", words);
+  show("alerts", stale
+    ? banner(`Nothing from the monitor for ${duration(silentMs / 1000)}, so this is out of date. Reconnecting…`)
+    : frame && alerts(frame.snapshot));
+}
+
+const banner = (...words) => html("p", {}, words);
+
+function alerts({ connected, down, down_count, dropped }) {
+  if (!connected) return banner("The monitor has no contact with the broker, so the agents' state is unknown.");
+  const names = down.map(({ agent, for_s }) =>
+    `${agent} (${for_s == null ? "not heard yet" : `for ${duration(for_s)}`})`);
+  const more = down_count > down.length && ` and ${count(down_count - down.length)} more`;
+  return [
+    down_count > 0 && banner(html("strong", {}, "✕ Down: "), names.join(", "), more),
+    dropped > 0 && html("p", { class: "minor" }, `Dropped messages: ${count(dropped)}. The agents' logs say why.`),
+  ];
+}
+
+function tiles({ waiting, arrived, done, refused, offered_share, times, window_s }) {
+  const tile = (label, value, note) =>
+    html("div", {}, html("dt", {}, label), html("dd", {}, value), html("dd", { class: "note" }, note));
+  const lately = `last ${duration(window_s)}`;
+  return [
+    tile("Waiting now", count(waiting), "requests, in all queues"),
+    tile("Done", count(done), `of ${count(arrived)}; ${count(refused)} refused`),
+    offered_share != null && tile("Arrivals", percent(offered_share), `of the scenario's rate, ${lately}`),
+    tile("Median download", seconds(times.p50), `mean ${seconds(times.mean)}, ${lately}`),
+    tile("99th percentile", seconds(times.p99), `90th ${seconds(times.p90)}, ${lately}`),
+  ];
+}
+
+function log(events) {
+  if (!events.length) return html("li", { class: "note" }, "No events match. Agents are named queue-NAME and server-NAME.");
+  return events.map(([at, agent, text, notable]) =>
+    html("li", { class: notable ? "notable" : null },
+      html("time", {}, CLOCK.format(1000 * at)), html("bdi", {}, agent), html("span", {}, text)));
+}
+
+function terms({ cluster, policy, speedup }) {
+  if (!policy) return `cluster ${cluster} · no agent heard yet`;
+  const pace = speedup > 0 && speedup !== 1 ? ` · speed-up ${figure(speedup)}; times are the scenario's` : "";
+  return `cluster ${cluster} · policy ${policy}${pace}`;
+}
+
+function draw() {
+  if (!frame) return;
+  const { title, snapshot, events } = frame;
+  const { queues, servers, drawn, has_indices } = snapshot;
+  const part = (rows, total) => rows.length < total && `The ${rows.length} busiest of ${count(total)}. `;
+  document.title = `${title} · whittlecdn`;
+  document.querySelector("main").hidden = false;
+  byId("graph-section").hidden = !drawn;
+  byId("cost-section").classList.toggle("wide", !drawn);
+  drawStatus();
+  show("title", title);
+  show("terms", terms(snapshot));
+  show("tiles", tiles(snapshot));
+  show("graph", drawn && graph(snapshot));
+  show("legend", legend(snapshot));
+  show("queues-note", part(queues, snapshot.file_count),
+    has_indices && "A queue bids an index to each server that stores it. ", "▸ marks a grant.");
+  show("queues", queueTable(snapshot));
+  show("servers-note", part(servers, snapshot.server_count),
+    has_indices ? "Each serves the smallest (most negative) bid." : "This policy uses no indices.");
+  show("servers", serverTable(snapshot));
+  show("events", log(events));
+  show("chart", chart(snapshot, byId("chart").clientWidth, byId("chart").clientHeight));
+  const agents = [...queues.map(({ name }) => `queue-${name}`), ...servers.map(({ name }) => `server-${name}`)];
+  if (document.activeElement !== byId("agent")) show("agents", agents.map((value) => html("option", { value })));
+}
+
+function filter() {
+  wantsFrame = true;
+  connect();
+}
+
+document.addEventListener("click", ({ target }) => {
+  const { agent, sort } = target.closest("button")?.dataset ?? {};
+  if (sort) {
+    sortBy(target.closest("table").id, sort, frame.snapshot);
+    draw();
+  } else if (agent) {
+    byId("agent").value = agent;
+    byId("events-section").scrollIntoView({ block: "nearest" });
+    filter();
+  }
+});
+byId("pause").addEventListener("click", () => {
+  paused = !paused;
+  show("pause", paused ? "Resume" : "Pause");
+  drawStatus();
+});
+byId("agent").addEventListener("input", filter);
+byId("notable").addEventListener("change", filter);
+document.addEventListener("visibilitychange", connect);
+addEventListener("resize", draw);
+setInterval(watch, 500);
+connect();

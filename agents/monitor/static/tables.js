@@ -1,0 +1,73 @@
+// The sortable tables of file types and servers.
+
+import { absent, agentButton, bar, count, figure, html, percent, seconds } from "./dom.js";
+
+const NAMES = new Intl.Collator("en", { numeric: true });
+
+/** By table; null is the scenario's order. */
+export const sorting = { queues: null, servers: null };
+const BUSIEST_FIRST = {
+  queues: { key: "arrival_rate", descending: true },
+  servers: { key: "utilisation", descending: true },
+};
+
+const sortingOf = (id, snapshot) => sorting[id] ?? (snapshot.drawn ? null : BUSIEST_FIRST[id]);
+
+export function sortBy(id, key, snapshot) {
+  const former = sortingOf(id, snapshot);
+  sorting[id] = { key, descending: former?.key === key ? !former.descending : key !== "name" };
+}
+
+export function queueTable(snapshot) {
+  const links = snapshot.has_indices ? "Index at each server" : "Servers";
+  return table("queues", snapshot, [
+    ["name", "File type", (row) => agentButton("queue", row.name)],
+    ["length", "Waiting", (row) => (row.up ? count(row.length) : "–")],
+    [null, links, (row) => (row.up ? chips(row.servers, row.unlisted) : absent(snapshot))],
+    ["arrival_rate", "Arrivals/s", (row) => figure(row.arrival_rate)],
+    ["mean_time", "Mean time", (row) => seconds(row.mean_time)],
+    ["done", "Done", (row) => count(row.done)],
+    ["refused", "Refused", (row) => count(row.refused)],
+  ]);
+}
+
+export function serverTable(snapshot) {
+  const links = snapshot.has_indices ? "Choice, and the other bids" : "Choice, and who else waits";
+  const choice = (row) => (row.queues.length ? chips(row.queues, row.unlisted) : "idle");
+  return table("servers", snapshot, [
+    ["name", "Server", (row) => agentButton("server", row.name)],
+    [null, links, (row) => (row.up ? choice(row) : absent(snapshot))],
+    ["utilisation", "Utilisation", (row) => [percent(row.utilisation), bar(row.utilisation)]],
+  ]);
+}
+
+function table(id, snapshot, columns) {
+  const order = sortingOf(id, snapshot);
+  const rows = [...snapshot[id]];
+  if (order) {
+    const { key, descending } = order;
+    const compare = key === "name" ? NAMES.compare : (a, b) => a - b;
+    rows.sort((a, b) => (descending ? -1 : 1) * compare(a[key], b[key]));
+  }
+  const kind = (key) => (key === "name" ? "label" : key ? "number" : "chips");
+  const heading = ([key, label]) => {
+    const sorted = order && order.key === key ? (order.descending ? "descending" : "ascending") : null;
+    return html("th", { scope: "col", class: kind(key), "aria-sort": sorted },
+      key ? html("button", { type: "button", "data-sort": key }, label) : label);
+  };
+  return [
+    html("thead", {}, html("tr", {}, columns.map(heading))),
+    html("tbody", {}, rows.map((row) =>
+      html("tr", {}, columns.map(([key, , cell]) => html("td", { class: kind(key) }, cell(row)))))),
+  ];
+}
+
+const chips = (links, unlisted) => [
+  links.map(({ name, index, share }) =>
+    html("span", { class: share ? "chip granted" : "chip", title: name },
+      share > 0 && "▸ ",
+      html("bdi", {}, name),
+      index && ` ${index}`,
+      share > 0 && share < 1 && ` ${percent(share)}`)),
+  unlisted > 0 && html("span", { class: "note" }, `+${count(unlisted)} more`),
+];

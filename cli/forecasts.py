@@ -1,0 +1,131 @@
+"""Keeps the monitor supplied with the model's prediction for the load that it observes."""
+
+import asyncio
+import contextlib
+import json
+import pickle
+from collections.abc import Awaitable, Callable
+
+import numpy as np
+
+from whittlecdn.agents.monitor.agent import MonitorAgent
+from whittlecdn.agents.monitor.forecast import Forecast, offered_rates
+from whittlecdn.agents.runner import clock
+from whittlecdn.broker.children import child_process
+from whittlecdn.cli import output
+from whittlecdn.protocol.messages import Terms
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.policies import POLICIES, Policy
+from whittlecdn.scheduling.policy_file import load_policy
+from whittlecdn.scheduling.scenario import Scenario
+
+Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
+"""The cost at these arrival rates; None if there is no finite one."""
+
+_CHECK_INTERVAL_S = 1
+_LONGEST_PREDICTION_S = 300
+# Predicting takes at most a fifth of one core, however restless the load.
+_REST_PER_SECOND_OF_WORK = 4
+
+
+class NoPredictionError(Exception):
+    """Says why, in words for the page."""
+
+
+def read_hint(source: str | None, scenario: Scenario) -> Policy | None:
+    """The monitor works without, so a fault is only a warning."""
+    try:
+        return load_policy(source, scenario) if source else None
+    except InputError as error:
+        output.warn(f"ignoring --policy: {error}")
+        return None
+
+
+async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
+    """A thread would hold the interpreter against heartbeats, and could not be stopped."""
+    async with child_process("whittlecdn.cli.predictor") as child:
+        assert child.stdin and child.stdout
+        try:
+            child.stdin.write(pickle.dumps((scenario, policy, rates)))
+            answer = await asyncio.wait_for(child.stdout.read(), _LONGEST_PREDICTION_S)
+        except TimeoutError:
+            raise NoPredictionError("the model takes too long to compute") from None
+        except asyncio.CancelledError:
+            with contextlib.suppress(ProcessLookupError):
+                child.kill()
+            raise
+    match json.loads(answer or '"the model could not be computed"'):
+        case str(reason):
+            raise NoPredictionError(reason)
+        case cost:
+            return None if cost is None else float(cost)
+
+
+class Forecaster:
+    """For as long as the agents keep to one set of terms."""
+
+    def __init__(
+        self, monitor: MonitorAgent, hint: Policy | None, predict: Predict = predict_in_child
+    ) -> None:
+        self.terms = monitor.terms
+        self._monitor, self._hint, self._predict = monitor, hint, predict
+        self._stated = np.array([file.arrival_rate for file in monitor.scenario.files.values()])
+        self._stated_forecast: Forecast | None = None
+        self._rates: Floats | None = None
+        self._failure: Forecast | None = None
+
+    async def refresh(self) -> None:
+        if self.terms is None:
+            return
+        try:
+            forecast = self._failure or await self._forecast(self._policy(self.terms))
+        except NoPredictionError as error:
+            forecast = self._failure = Forecast(basis=f"none: {error}")
+        if self._monitor.terms is self.terms:
+            self._monitor.forecast = forecast
+
+    def _policy(self, terms: Terms) -> Policy:
+        if any(file.estimated for file in self._monitor.scenario.files.values()):
+            raise NoPredictionError("the scenario does not state its traffic")
+        for policy in (POLICIES.get(terms.policy or ""), self._hint):
+            if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
+                return policy
+        raise NoPredictionError("give the monitor the agents' policy file, with --policy")
+
+    async def _forecast(self, policy: Policy) -> Forecast:
+        if self._stated_forecast is None:
+            cost = await self._predict(self._monitor.scenario, policy, self._stated.tolist())
+            self._stated_forecast = _worded(cost, "at the scenario's arrival rates", cost)
+        stated = self._stated_forecast
+        recent = self._monitor.window.recent()
+        former = self._rates
+        rates = self._rates = offered_rates(self._stated, former, recent.arrivals, recent.clock)
+        if rates is self._stated:
+            self._rates = None
+            return stated
+        if rates is None:
+            return Forecast(None, "none: too few requests are arriving", stated.cost)
+        if rates is former:
+            return self._monitor.forecast
+        cost = await self._predict(self._monitor.scenario, policy, rates.tolist())
+        basis = "at the observed arrival rates"
+        if self._stated.any():
+            basis += f", {rates.sum() / self._stated.sum():.0%} of the scenario's"
+        return _worded(cost, basis, stated.cost)
+
+
+async def keep_forecasting(monitor: MonitorAgent, hint: Policy | None) -> None:
+    forecaster = Forecaster(monitor, hint)
+    while True:
+        if forecaster.terms is not monitor.terms:
+            forecaster = Forecaster(monitor, hint)
+        started_at = clock()
+        await forecaster.refresh()
+        await asyncio.sleep(_CHECK_INTERVAL_S + _REST_PER_SECOND_OF_WORK * (clock() - started_at))
+
+
+def _worded(cost: float | None, basis: str, scenario_cost: float | None) -> Forecast:
+    if cost is None:
+        basis = f"none: no finite cost was found {basis}"
+    return Forecast(cost, basis, scenario_cost)
