@@ -1,0 +1,90 @@
+"""Joins one queue's `HttpTransfer` to its agent, the servers and the clock."""
+
+import asyncio
+from http import HTTPStatus
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.http.download import Download
+from whittlecdn.agents.http.estimate import Estimator
+from whittlecdn.agents.http.replicas import Replicas
+from whittlecdn.agents.http.transfer import HttpTransfer, Piece
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.runner import Runner, clock
+
+
+class Dispatcher:
+    def __init__(self, agent: QueueAgent, runner: Runner, replicas: Replicas) -> None:
+        assert isinstance(agent.transfer, HttpTransfer)
+        self.servers = agent.file_type.servers
+        self.log = agent.log
+        self._agent = agent
+        self._transfer = agent.transfer
+        self._runner = runner
+        self._replicas = replicas
+        self._estimator = Estimator(agent.file_type, clock())
+        self._news: dict[Download, asyncio.Event] = {}
+        self._fetches: set[asyncio.Task[None]] = set()
+        self._told_ready = 0
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = NEVER
+        self._transfer.on_regrant = self._step_soon
+
+    def admit(self, download: Download, news: asyncio.Event) -> bool:
+        """`news` is set whenever one of the download's pieces is settled."""
+        now = self._runner.now()
+        self._estimator.count(download.unasked, now)
+        if admitted := self._transfer.admit(download, now):
+            self._news[download] = news
+        self._step()
+        return admitted
+
+    def review(self, download: Download) -> None:
+        self._transfer.review(download)
+        self._step()
+
+    def leave(self, download: Download) -> None:
+        del self._news[download]
+        self._transfer.leave(download, self._runner.now())
+        self._step()
+
+    def _step(self) -> None:
+        now, transfer = clock(), self._transfer
+        for piece in transfer.pieces(now):
+            task = asyncio.create_task(self._fetch(piece))
+            self._fetches.add(task)
+            task.add_done_callback(self._fetches.discard)
+        if file_type := self._estimator.revised(now):
+            self._agent.reestimate(file_type)
+            self.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
+        if file_type or transfer.ledger.changed or transfer.ready != self._told_ready:
+            self._told_ready = transfer.ready
+            self._runner.touch(self._agent)
+        self._step_at(transfer.due_at(now))
+
+    def _step_soon(self) -> None:
+        self._step_at(clock())
+
+    def _step_at(self, at: float) -> None:
+        if at < self._timer_at:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = at
+            self._timer = asyncio.get_running_loop().call_later(at - clock(), self._ring)
+
+    def _ring(self) -> None:
+        self._timer, self._timer_at = None, NEVER
+        self._step()
+
+    async def _fetch(self, piece: Piece) -> None:
+        outcome = await self._replicas.fetch(piece)
+        if isinstance(outcome, bytes):
+            self._transfer.fetched(piece, outcome, clock())
+        elif outcome is HTTPStatus.TOO_MANY_REQUESTS:
+            self._transfer.refused(piece, clock())
+        elif outcome is HTTPStatus.PRECONDITION_FAILED:
+            self._transfer.changed(piece)
+        else:
+            self._transfer.failed(piece)
+        if news := self._news.get(piece.download):
+            news.set()
+        self._step()

@@ -1,0 +1,110 @@
+"""A server's HTTP side: byte ranges of its files, at its rate, to the queue of its choice."""
+
+import asyncio
+from collections import defaultdict
+from http import HTTPStatus
+
+from aiohttp import web
+
+from whittlecdn.agents.http import semantics, wire
+from whittlecdn.agents.http.gate import Bucket, Gate
+from whittlecdn.agents.http.listener import break_off, plain
+from whittlecdn.agents.http.store import ChangedError, OpenFile, Store
+from whittlecdn.agents.runner import clock
+from whittlecdn.agents.server import ServerAgent
+from whittlecdn.scheduling.routing import Router
+
+_ASK_AGAIN_S = 0.1
+
+
+class Throttle:
+    """Lets bytes through a `Bucket`, first come first served."""
+
+    def __init__(self) -> None:
+        self._bucket = Bucket()
+        self._line = asyncio.Lock()
+
+    async def spend(self, size: int, rate: float) -> None:
+        async with self._line:
+            while wait_s := self._bucket.take(size / rate, clock()):  # noqa: ASYNC110
+                await asyncio.sleep(wait_s)
+
+
+class Origin:
+    def __init__(self, agent: ServerAgent, gate: Gate, store: Store, router: Router) -> None:
+        self._stored = {peer.name for peer in agent.watches}
+        self._log = agent.log
+        self._gate = gate
+        self._store = store
+        self._router = router
+        self._throttle = Throttle()
+        self._shares = defaultdict[str, Throttle](Throttle)
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        if request.method not in {"GET", "HEAD"}:
+            return plain(HTTPStatus.METHOD_NOT_ALLOWED)
+        path = wire.decode_path(request.rel_url.raw_path)
+        file = path and self._router.file_type(path)
+        try:
+            if not (path and file and file in self._stored and (opened := self._store.open(path))):
+                return plain(HTTPStatus.NOT_FOUND)
+            with opened:
+                copy = opened.copy
+                answer = semantics.answer(request.method, request.headers, copy, [copy.stamp])
+                if answer.start < answer.end:
+                    return await self._send(request, file, opened, answer)
+                if answer.status is HTTPStatus.OK:
+                    await self._describe(request, opened, answer.headers)
+                return web.Response(status=answer.status, headers=answer.headers)
+        except ChangedError:
+            return plain(HTTPStatus.PRECONDITION_FAILED)
+        except OSError as error:
+            self._log.error("cannot read a file", path=path, why=error.strerror)
+            return plain(HTTPStatus.INTERNAL_SERVER_ERROR)
+
+    async def _describe(
+        self, request: web.BaseRequest, opened: OpenFile, headers: dict[str, str]
+    ) -> None:
+        headers[wire.MODIFIED] = str(opened.copy.modified_ns)
+        span = semantics.byte_range(request.headers.get("Range", ""), opened.copy.size)
+        if span and span[0] < span[1]:
+            headers[wire.DIGEST] = await self._store.digest_of_range(opened, *span)
+        elif digest := await self._store.digest(opened):
+            headers[wire.DIGEST] = digest
+
+    async def _send(
+        self, request: web.BaseRequest, file: str, opened: OpenFile, answer: semantics.Answer
+    ) -> web.StreamResponse:
+        gate, (status, headers, at, end) = self._gate, answer
+        size = min(end - at, wire.piece_bytes(gate.rate))
+        if not gate.admits(file, size, clock(), sip=wire.SIP in request.headers):
+            return plain(HTTPStatus.TOO_MANY_REQUESTS, "this server is serving another queue")
+        data = await self._read_in_turn(file, opened, at, size)
+        if size == end - at:
+            return web.Response(status=status, headers=headers, body=data)
+
+        # No queue asks for more than a piece, but an operator's curl does.
+        response = web.StreamResponse(status=status, headers=headers)
+        try:
+            await response.prepare(request)
+            await response.write(data)
+            while (at := at + size) < end:
+                size = min(end - at, gate.piece_bytes(file))
+                while not gate.admits(file, size, clock()):  # noqa: ASYNC110
+                    await asyncio.sleep(_ASK_AGAIN_S)
+                await response.write(await self._read_in_turn(file, opened, at, size))
+        except (ChangedError, OSError):
+            break_off(request)
+        return response
+
+    async def _read_in_turn(
+        self, file: str, opened: OpenFile, start: int, size: int
+    ) -> bytes | bytearray:
+        # Reading comes first: a slow disk would bunch up pieces that had been spaced out.
+        data = await opened.read(start, size)
+        gate = self._gate
+        if (share := gate.share(file)) < gate.rate:
+            await self._shares[file].spend(size, share)
+        await self._throttle.spend(size, gate.rate)
+        gate.note_use(file, clock())
+        return data

@@ -1,0 +1,54 @@
+"""What queues and servers agree on: how a path is spelt, their own headers, and a piece's size."""
+
+from urllib.parse import quote, unquote
+
+from whittlecdn.scheduling.routing import MAX_PATH_LENGTH, Router
+from whittlecdn.scheduling.scenario import Scenario
+
+DIGEST = "Whittlecdn-Digest"
+"""From a server, on HEAD: the SHA-256 of the file if it is known yet, or of the range asked for."""
+MODIFIED = "Whittlecdn-Modified"
+"""From a server: the file's modification time in nanoseconds."""
+SIP = "Whittlecdn-Sip"
+"""To a server: these few bytes keep a client from timing out, so they need no grant."""
+FORWARDED = "Whittlecdn-Forwarded"
+"""Between queues: the address of the client. A request that has it is not forwarded again."""
+POLICY = "Whittlecdn-Policy"
+"""To clients."""
+
+INDEX_PAGE = "index.html"
+MAX_SIP_BYTES = 4096
+MAX_PIECE_BYTES = 2**20
+PIECE_S = 0.01
+
+
+def piece_bytes(rate: float) -> int:
+    """Every piece takes about as long, so a faster server is given larger ones."""
+    return max(1, min(int(rate * PIECE_S), MAX_PIECE_BYTES))
+
+
+def is_hidden(name: str) -> bool:
+    """Dot files, and with them `..`."""
+    return name.startswith(".")
+
+
+def decode_path(encoded: str) -> str | None:
+    """A request's path in its one plain form; None for a path that is never served."""
+    path = unquote(encoded, errors="surrogateescape")
+    # apt asks a flat repository for `/./Packages`.
+    names = [name for name in path.split("/") if name not in {"", "."}]
+    if len(path) > MAX_PATH_LENGTH or "\0" in path or any(map(is_hidden, names)):
+        return None
+    return "/".join(["", *names, ""] if path.endswith("/") or not names else ["", *names])
+
+
+def encode_path(path: str) -> str:
+    return quote(path, errors="surrogateescape")
+
+
+def file_name(path: str) -> str:
+    return path + INDEX_PAGE if path.endswith("/") else path
+
+
+def router_of(scenario: Scenario) -> Router:
+    return Router({name: file.paths for name, file in scenario.files.items()})

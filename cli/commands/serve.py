@@ -1,0 +1,169 @@
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
+from whittlecdn.cli import output
+from whittlecdn.cli.commands.hosts import DEFAULT_PORT, LOOPBACK, AccessLogOption, HostOption
+from whittlecdn.cli.deployment import (
+    Deployment,
+    MonitorOption,
+    MonitorPortOption,
+    QueueLimitOption,
+    with_deployment,
+)
+from whittlecdn.cli.options import LIVE, AllowOverloadOption, OrderOption, PolicyOption, within
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.order import Order
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from whittlecdn.scheduling.scenario import Scenario
+
+app = typer.Typer()
+
+DEFAULT_SERVERS, DEFAULT_RATE = 3, "100 MB/s"
+MAX_SERVERS = 256
+_MOST_SERVER_PROCESSES = 4
+
+DirectoryArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The files to serve.")]
+ServersOption = Annotated[
+    int | None,
+    typer.Option(callback=within(1, MAX_SERVERS), help=f"How many. Default: {DEFAULT_SERVERS}."),
+]
+RateOption = Annotated[
+    str | None,
+    typer.Option("--rate", metavar="RATE", help=f"Of each server. Default: {DEFAULT_RATE}."),
+]
+ReplicasOption = Annotated[
+    int | None,
+    typer.Option(
+        callback=within(1, MAX_SERVERS), help="Servers for each top-level folder. Default: all."
+    ),
+]
+PortOption = Annotated[
+    int, typer.Option(callback=within(0, 65535), help="For clients; 0 is any free one.")
+]
+GivenOption = Annotated[
+    str | None,
+    typer.Option(
+        "--scenario", metavar="FILE", help="Take servers and file types from this, as from `fit`."
+    ),
+]
+SaveOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Also write the cluster's scenario, to edit or to tune."),
+]
+
+
+@app.command(rich_help_panel=LIVE)
+@with_deployment
+def serve(
+    deployment: Deployment,
+    directory: DirectoryArgument,
+    servers: ServersOption = None,
+    rate: RateOption = None,
+    replicas: ReplicasOption = None,
+    port: PortOption = DEFAULT_PORT,
+    host: HostOption = LOOPBACK,
+    given: GivenOption = None,
+    save_scenario: SaveOption = None,
+    policy: PolicyOption = "whittle",
+    order: OrderOption = None,
+    queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
+    access_log: AccessLogOption = None,
+    monitor: MonitorOption = False,
+    monitor_port: MonitorPortOption = 0,
+    allow_overload: AllowOverloadOption = False,
+) -> None:
+    """Serve a directory over HTTP from a cluster on this machine."""
+    from whittlecdn.agents.http.access_log import AccessLog
+    from whittlecdn.agents.http.listener import bind, free_urls, url_of
+    from whittlecdn.agents.http.processes import run_queues
+    from whittlecdn.agents.http.site import placed
+    from whittlecdn.agents.live import run_process
+    from whittlecdn.agents.runner import first_of
+    from whittlecdn.cli import live
+    from whittlecdn.scheduling.policy_file import load_policy
+    from whittlecdn.scheduling.scenario_file import format_scenario
+    from whittlecdn.scheduling.storage import write_atomically
+
+    network = _network(directory, given, servers, rate, replicas)
+    live.refuse_overload(network, allow_overload)
+    listener = bind(host, port)
+    url = url_of(listener)
+    scenario = placed(network, directory, free_urls(LOOPBACK, network.servers), url)
+    cluster = deployment.join(
+        given or "serve",
+        scenario,
+        policy=load_policy(policy, scenario),
+        speedup=1.0,
+        order=order or Order.SHORTEST,
+        queue_limit=queue_limit,
+    )
+    log = AccessLog(access_log, cluster.log) if access_log else None
+    if save_scenario:
+        write_atomically(save_scenario, format_scenario(scenario))
+
+    async def main(stop: "asyncio.Event") -> None:
+        with tempfile.TemporaryDirectory(prefix="whittlecdn-") as scratch:
+            source = Path(scratch, "serve.toml")
+            write_atomically(source, format_scenario(scenario))
+            commands = _server_commands(source, directory, policy, len(scenario.servers))
+            if monitor or monitor_port:
+                commands.append(live.monitor_command(str(source), policy, monitor_port))
+            async with live.local_cluster(deployment, commands) as broker:
+                life = run_queues(
+                    cluster,
+                    list(scenario.files),
+                    [listener],
+                    broker,
+                    access_log=log,
+                    health_file=deployment.health_file,
+                    on_assembled=lambda: output.say(f"Serving {directory} at {url}/"),
+                )
+                await first_of(life, stop.wait())
+
+    run_process(main, supervised=deployment.supervised)
+
+
+def _network(
+    directory: Path, given: str | None, servers: int | None, rate: str | None, replicas: int | None
+) -> "Scenario":
+    from whittlecdn.agents.http import site
+    from whittlecdn.agents.http.store import check_directory
+    from whittlecdn.scheduling.fields import LARGEST
+    from whittlecdn.scheduling.scenario_file import load_scenario
+    from whittlecdn.scheduling.units import parse_rate
+
+    check_directory(directory)
+    if given is not None:
+        if (servers, rate, replicas) != (None, None, None):
+            raise InputError("--scenario sets the servers; leave out --servers, --rate, --replicas")
+        scenario = load_scenario(given)
+        site.require_paths(scenario)
+        if len(scenario.servers) > MAX_SERVERS:
+            raise InputError(f"{given}: `serve` runs at most {MAX_SERVERS} servers")
+        return scenario
+    try:
+        bytes_per_s = parse_rate(DEFAULT_RATE if rate is None else rate)
+    except InputError as error:
+        raise InputError(f"--rate: {error}") from None
+    if not site.SLOWEST_RATE <= bytes_per_s <= LARGEST:
+        raise InputError(f"--rate must be from 1 kB/s to {LARGEST:g} B/s, such as '20 MB/s'")
+    servers = servers or DEFAULT_SERVERS
+    return site.derive(directory, servers, bytes_per_s, replicas or servers)
+
+
+def _server_commands(source: Path, directory: Path, policy: str, servers: int) -> list[list[str]]:
+    """Every option that a WHITTLECDN_ variable could turn astray is given."""
+    shards = min(servers, _MOST_SERVER_PROCESSES)
+    shared = [f"--policy={policy}", f"--host={LOOPBACK}", f"--directory={directory}"]
+    shared += ["--speedup=1", "--allow-overload"]
+    return [
+        ["server", *shared, f"--shard={shard + 1}/{shards}", "--", str(source)]
+        for shard in range(shards)
+    ]
