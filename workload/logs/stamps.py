@@ -126,7 +126,7 @@ class Clock:
                 "could be a time in a spreadsheet's days or in seconds; "
                 "say which with --field unit=days or --field unit=s",
             )
-        lengths = [len(str(stamp).partition(".")[0]) for stamp in self._neighbours]
+        lengths = [len(re.split("[.,]", str(stamp))[0]) for stamp in self._neighbours]
         self._counts_from_start = number < 1e8 and 2 * sum(n < 9 for n in lengths) > len(lengths)
         if self._counts_from_start:
             message = "the times are no dates; read as seconds (--field unit=s, ms, us or ns)"
