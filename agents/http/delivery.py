@@ -2,9 +2,10 @@
 
 import asyncio
 import contextlib
-import hashlib
 from collections.abc import Iterator
 from typing import Self
+
+from blake3 import blake3
 
 from whittlecdn.agents.http.copies import Version
 from whittlecdn.agents.http.dispatcher import Dispatcher
@@ -45,7 +46,7 @@ class Delivery:
         self._download = Download(path, span.start, span.stop, version.sources, clock())
         self._news = asyncio.Event()
         self._failure: Exception | None = None
-        self._sent_digest = hashlib.sha256()
+        self._sent_digest = blake3()
         """Of what has been handed over, for as long as the file's own digest is unknown."""
 
     def __enter__(self) -> Self:

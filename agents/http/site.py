@@ -7,9 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from pydantic import ValidationError
+
 from whittlecdn.agents.http.wire import is_hidden
 from whittlecdn.scheduling.errors import InputError, listed
-from whittlecdn.scheduling.fields import check_name
+from whittlecdn.scheduling.fields import check_name, first_fault
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server
 from whittlecdn.workload.placement import round_ring
 
@@ -46,10 +48,18 @@ def port_of(url: str) -> int:
     return parts.port or (443 if parts.scheme == "https" else 80)
 
 
+def check_url(url: str) -> str:
+    """By the rule for a scenario's own."""
+    try:
+        return Server(rate=1, url=url).url or url
+    except ValidationError as error:
+        raise InputError(f"--{first_fault(error)}") from None
+
+
 def place_of(
-    scenario: Scenario, server: str, source: str, directory: Path | None = None
+    scenario: Scenario, server: str, source: str, directory: Path | None
 ) -> tuple[int, Path]:
-    """A server's port and directory. The scenario's own starts from `source`, its file."""
+    """A server's port and directory, which `directory` overrides."""
     own = scenario.servers[server]
     assert own.url is not None
     if directory is None:
@@ -57,8 +67,18 @@ def place_of(
             raise InputError(
                 f"{source}: servers.{server}.directory is missing; or pass --directory"
             )
-        directory = Path(source).parent / os.path.expanduser(own.directory)  # noqa: PTH111
+        directory = _beside(source, own.directory)
     return port_of(own.url), directory
+
+
+def directories(scenario: Scenario, source: str, directory: Path | None) -> list[Path]:
+    """Those of all servers, unless `directory` overrides them."""
+    named = {server.directory for server in scenario.servers.values() if server.directory}
+    return [directory] if directory else [_beside(source, name) for name in sorted(named)]
+
+
+def _beside(source: str, directory: str) -> Path:
+    return Path(source).parent / os.path.expanduser(directory)  # noqa: PTH111
 
 
 def derive(directory: Path, servers: int, rate: float, replicas: int) -> Scenario:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import errno
-import hashlib
 import os
 import socket
 import stat
@@ -13,6 +12,8 @@ from collections import OrderedDict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
+
+from blake3 import blake3
 
 from whittlecdn.agents.http.copies import Copy
 from whittlecdn.agents.http.wire import file_name, is_hidden
@@ -49,7 +50,7 @@ class OpenFile:
         self._file = os.fdopen(descriptor, "rb", buffering=0)
         self.status = os.fstat(descriptor)
         self._state = _state(self.status)
-        stamp = hashlib.sha256(f"{_MACHINE} {self._state}".encode()).hexdigest()[:24]
+        stamp = blake3(f"{_MACHINE} {self._state}".encode()).hexdigest()[:24]
         self.copy = Copy(self.status.st_size, self.status.st_mtime_ns, stamp, None)
 
     def __enter__(self) -> Self:
@@ -121,8 +122,8 @@ class Store:
 
     async def digest_of_range(self, file: OpenFile, start: int, end: int) -> str:
         if end - start <= _SMALL_FILE_BYTES:
-            return hashlib.sha256(await file.read(start, end - start)).hexdigest()
-        digest = hashlib.sha256()
+            return blake3(await file.read(start, end - start)).hexdigest()
+        digest = blake3()
 
         def add_block(at: int) -> None:
             digest.update(file.read_blocking(at, min(_BLOCK_BYTES, end - at)))

@@ -6,7 +6,7 @@ from whittlecdn.scheduling.routing import MAX_PATH_LENGTH, Router
 from whittlecdn.scheduling.scenario import Scenario
 
 DIGEST = "Whittlecdn-Digest"
-"""From a server, on HEAD: the SHA-256 of the file if it is known yet, or of the range asked for."""
+"""From a server, on HEAD: the BLAKE3 of the file if it is known yet, or of the range asked for."""
 MODIFIED = "Whittlecdn-Modified"
 """From a server: the file's modification time in nanoseconds."""
 SIP = "Whittlecdn-Sip"

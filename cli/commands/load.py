@@ -1,9 +1,11 @@
 import secrets
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from whittlecdn.cli import output
+from whittlecdn.cli.commands.hosts import FILES, ModelledOption
 from whittlecdn.cli.deployment import Deployment, SpeedupOption, with_deployment
 from whittlecdn.cli.options import (
     LIVE,
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     import asyncio
 
     from whittlecdn.agents.tally import LiveResult
+    from whittlecdn.scheduling.scenario import Scenario
 
 app = typer.Typer()
 
@@ -35,6 +38,26 @@ FreshSeedOption = Annotated[
 ]
 RateFactorOption = Annotated[
     float, typer.Option(callback=within(0, 1e6), help="Multiplies the scenario's arrival rates.")
+]
+UrlOption = Annotated[
+    str | None,
+    typer.Option(
+        "--url",
+        envvar="WHITTLECDN_URL",
+        metavar="URL",
+        help="Send real HTTP requests here. Default, if the scenario serves files: its first url.",
+        rich_help_panel=FILES,
+    ),
+]
+FilesOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--directory",
+        envvar="WHITTLECDN_DIRECTORY",
+        metavar="DIR",
+        help="Ask for the files found here. Default: the servers' directories.",
+        rich_help_panel=FILES,
+    ),
 ]
 
 
@@ -51,6 +74,9 @@ def load(
     trace: TraceOption = None,
     field: FieldOption = None,
     allow_overload: AllowOverloadOption = False,
+    url: UrlOption = None,
+    directory: FilesOption = None,
+    modelled: ModelledOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Send requests to a running cluster and wait for them. `--duration inf` never stops."""
@@ -63,6 +89,7 @@ def load(
     if trace and rate_factor != 1:
         raise InputError("--rate-factor scales the scenario's rates, which a trace does not use")
     scenario = load_scenario(source)
+    url = _url(scenario, source, url, modelled)
     offered = scenario.scaled(rate_factor)
     live.refuse_overload(offered, allow_overload)
     workload = workload_for(offered, trace, field)
@@ -74,6 +101,13 @@ def load(
 
     async def main(stop: "asyncio.Event") -> "LiveResult":
         with output.progress("sending") as progress:
+            if url:
+                from whittlecdn.agents.http.load import HttpLoad
+                from whittlecdn.agents.http.site import directories
+                from whittlecdn.agents.http.targets import targets
+
+                asked = targets(offered, plan, directories(scenario, source, directory))
+                return await HttpLoad(cluster, plan, url).run(asked, stop, progress)
             return await send_load(
                 cluster,
                 plan,
@@ -84,3 +118,18 @@ def load(
             )
 
     live.print_summary(run_process(main, supervised=deployment.supervised), source, as_json)
+
+
+def _url(scenario: "Scenario", source: str, given: str | None, modelled: bool) -> str | None:
+    """Where to send real requests; None for modelled ones."""
+    from whittlecdn.agents.http.site import check_url, serves_files
+
+    if given and modelled:
+        raise InputError("--url sends real requests, so it cannot go with --modelled")
+    if given:
+        return check_url(given)
+    if modelled or not serves_files(scenario):
+        return None
+    if url := next((file.url for file in scenario.files.values() if file.url), None):
+        return url
+    raise InputError(f"{source} serves real files, so say where with --url, or pass --modelled")

@@ -1,0 +1,65 @@
+"""Clusters that serve files, and clients for them, for tests and benchmarks."""
+
+import contextlib
+import hashlib
+import http.client
+import re
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+from tests.support.processes import PATIENCE_S, Process, wait_for
+
+
+class Reply(NamedTuple):
+    status: int
+    headers: http.client.HTTPMessage
+    body: bytes
+
+
+def write_file(path, size, seed=0):
+    """Returns the content."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    content = Random(f"{path.name} {seed}").randbytes(size)
+    path.write_bytes(content)
+    return content
+
+
+def checksum(content):
+    return hashlib.sha256(content).hexdigest()
+
+
+def connect(url):
+    return http.client.HTTPConnection(urlsplit(url).netloc, timeout=PATIENCE_S)
+
+
+@contextlib.contextmanager
+def begin(url, target, headers=None, method="GET"):
+    """A response whose body is still to read. `target` goes out exactly as given."""
+    with contextlib.closing(connect(url)) as connection:
+        connection.request(method, target, headers=headers or {})
+        with connection.getresponse() as response:
+            yield response
+
+
+def ask(url, target, headers=None, method="GET"):
+    with begin(url, target, headers, method) as response:
+        return Reply(response.status, response.headers, response.read())
+
+
+@contextlib.contextmanager
+def serve(directory, *options):
+    """`whittlecdn serve` on a free port: the process and its address."""
+    with Process.whittlecdn("serve", directory, "--port=0", *options) as process:
+
+        def address():
+            assert process.popen.poll() is None, process.stderr
+            return re.search(r"at (http://\S+)/\n", process.stdout)
+
+        try:
+            yield process, wait_for(address, "the address")[1]
+        finally:
+            process.popen.terminate()
+            process.wait()
