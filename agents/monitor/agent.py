@@ -4,7 +4,7 @@ Its memory depends on the size of the scenario, never on how long it has run.
 """
 
 import bisect
-from collections import deque
+from collections import OrderedDict, deque
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +43,7 @@ class MonitorAgent(Agent):
         super().__init__(AgentId(Role.MONITOR, name), log, listens, watches=peers)
         self.scenario = scenario
         self.terms: Terms | None = None
-        """Those of the agent that joined last."""
+        """Those of the senior agent, since a newcomer that disagrees will leave."""
         self.queues = {name: QueueView(file.cost) for name, file in scenario.files.items()}
         self.servers = {name: ServerView(server.rate) for name, server in scenario.servers.items()}
         self.down: dict[AgentId, float | None] = dict.fromkeys(peers)
@@ -56,13 +56,13 @@ class MonitorAgent(Agent):
         self.clock = 0.0
         """Scenario seconds watched. It stands still while no agent is in view."""
         self._wall_s = self._now = 0.0
+        self._alive = OrderedDict[AgentId, Terms]()
         self.window = Window(self._totals())
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self._advance(now)
-        if terms != self.terms:
-            # Averages over two policies would describe neither.
-            self.terms, self.window, self.forecast = terms, Window(self._totals()), Forecast()
+        self._alive[peer] = terms
+        self._follow_terms()
         was_lost = self.down.pop(peer) is not None
         self.journal.add(now, peer, "is back" if was_lost else "joined", notable=True)
         if peer.role is Role.QUEUE:
@@ -74,6 +74,8 @@ class MonitorAgent(Agent):
 
     def peer_down(self, peer: AgentId, now: float) -> None:
         self._advance(now)
+        del self._alive[peer]
+        self._follow_terms()
         self.down[peer] = now
         self.journal.add(now, peer, "was lost", notable=True)
         if peer.role is Role.QUEUE:
@@ -99,10 +101,16 @@ class MonitorAgent(Agent):
         self.wake_at = now + _SAMPLE_INTERVAL_S
 
     def _advance(self, now: float) -> None:
-        if self.terms and len(self.down) < len(self.watches):
+        if self.terms and self._alive:
             self._wall_s += now - self._now
             self.clock += (now - self._now) * (self.terms.speedup or 1)
         self._now = now
+
+    def _follow_terms(self) -> None:
+        terms = next(iter(self._alive.values()), self.terms)
+        if terms != self.terms:
+            # Averages over two policies would describe neither.
+            self.terms, self.window, self.forecast = terms, Window(self._totals()), Forecast()
 
     def _hear_index(self, index: Index, sender: str, now: float) -> None:
         file = index.file

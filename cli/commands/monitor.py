@@ -78,7 +78,8 @@ def monitor(
         raise InputError("--host is empty; 0.0.0.0 means every interface")
     scenario = load_scenario(source)
     hint = read_hint(policy, scenario)
-    if terminal and not deployment.log_level:
+    # Logs would only repeat a parent's, or scroll over the view.
+    if deployment.supervised or (terminal and not deployment.log_level):
         deployment = dataclasses.replace(deployment, log_level=LogLevel.ERROR)
     cluster = deployment.join(source, scenario)
     incarnation, title = new_incarnation(), Path(source).name

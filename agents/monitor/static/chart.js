@@ -53,6 +53,6 @@ export function legend(snapshot) {
     cost != null && html("p", { class: "note" },
       snapshot.down_count
         ? "The prediction assumes that every agent is up, and some are not."
-        : "The prediction is a long-run average; a short one wanders around it."),
+        : "That is a long-run average, in arrival order. A short one can be far from it."),
   ];
 }

@@ -70,16 +70,15 @@ function alerts({ connected, down, down_count, dropped }) {
   ];
 }
 
-function tiles({ waiting, arrived, done, refused, offered_share, times, window_s }) {
+function tiles({ waiting, arrived, done, refused, offered_share, times }) {
   const tile = (label, value, note) =>
     html("div", {}, html("dt", {}, label), html("dd", {}, value), html("dd", { class: "note" }, note));
-  const lately = `last ${duration(window_s)}`;
   return [
     tile("Waiting now", count(waiting), "requests, in all queues"),
     tile("Done", count(done), `of ${count(arrived)}; ${count(refused)} refused`),
-    offered_share != null && tile("Arrivals", percent(offered_share), `of the scenario's rate, ${lately}`),
-    tile("Median download", seconds(times.p50), `mean ${seconds(times.mean)}, ${lately}`),
-    tile("99th percentile", seconds(times.p99), `90th ${seconds(times.p90)}, ${lately}`),
+    offered_share != null && tile("Arrivals", percent(offered_share), "of the scenario's rate"),
+    tile("Median download", seconds(times.p50), `mean ${seconds(times.mean)}`),
+    tile("99th percentile", seconds(times.p99), `90th percentile ${seconds(times.p90)}`),
   ];
 }
 
@@ -92,8 +91,19 @@ function log(events) {
 
 function terms({ cluster, policy, speedup }) {
   if (!policy) return `cluster ${cluster} · no agent heard yet`;
-  const pace = speedup > 0 && speedup !== 1 ? ` · speed-up ${figure(speedup)}; times are the scenario's` : "";
-  return `cluster ${cluster} · policy ${policy}${pace}`;
+  return `cluster ${cluster} · policy ${policy} · speed-up ${figure(speedup ?? 1)}`;
+}
+
+const coverage = ({ window_s, speedup }) => [
+  `Arrivals and download times cover the last ${duration(window_s)}.`,
+  (speedup ?? 1) !== 1 && ` A download is timed in scenario seconds, ${figure(speedup)} to each real one.`,
+];
+
+/** Rows grow and shrink as bids come and go; what is below them must not bounce. */
+function holdHeights(hold) {
+  for (const box of document.querySelectorAll(".scrolls")) {
+    box.style.minHeight = hold ? `${box.offsetHeight}px` : "";
+  }
 }
 
 function draw() {
@@ -109,16 +119,18 @@ function draw() {
   show("title", title);
   show("terms", terms(snapshot));
   show("tiles", tiles(snapshot));
+  show("tiles-note", coverage(snapshot));
   show("graph", drawn && graph(snapshot));
   show("legend", legend(snapshot));
   show("queues-note", part(queues, snapshot.file_count),
-    has_indices && "A queue bids an index to each server that stores it. ", "▸ marks a grant.");
+    has_indices && "A queue bids an index to each server that stores it. ", "▸\u00a0marks a grant.");
   show("queues", queueTable(snapshot));
   show("servers-note", part(servers, snapshot.server_count),
     has_indices ? "Each serves the smallest (most negative) bid." : "This policy uses no indices.");
   show("servers", serverTable(snapshot));
   show("events", log(events));
   show("chart", chart(snapshot, byId("chart").clientWidth, byId("chart").clientHeight));
+  holdHeights(true);
   const agents = [...queues.map(({ name }) => `queue-${name}`), ...servers.map(({ name }) => `server-${name}`)];
   if (document.activeElement !== byId("agent")) show("agents", agents.map((value) => html("option", { value })));
 }
@@ -147,6 +159,9 @@ byId("pause").addEventListener("click", () => {
 byId("agent").addEventListener("input", filter);
 byId("notable").addEventListener("change", filter);
 document.addEventListener("visibilitychange", connect);
-addEventListener("resize", draw);
+addEventListener("resize", () => {
+  holdHeights(false);
+  draw();
+});
 setInterval(watch, 500);
 connect();
