@@ -1,7 +1,7 @@
 """Reading logs: lines a second in each format, how `fit` scales, and how soon it refuses.
 
 Speeds are of the whole of `fit` on 100,000 made-up lines, in CPU time and the best of three,
-beside a loop that only splits the same lines into words. The lines come ten a second, and half
+beside a loop that only splits the same lines into words. The lines come two a second, and half
 have a path that is never seen again, the worst case for memory. Scaling compares 100,000 lines
 with 1,000,000; memory is the peak of the `whittlecdn fit` process. Refusals are timed from
 outside, beside `fit` on a log of eight lines.
@@ -41,7 +41,7 @@ def write_log(path, writer, lines):
         for number in range(lines):
             name = f"once/{number}" if number % 2 else f"often/{int(rng.paretovariate(0.5))}"
             size, status = 1 + int(rng.lognormvariate(9, 2)), 304 if rng.random() < 0.1 else 200
-            entry = samples.Entry(samples.START + number / 10, f"/{name}.jpg", size, status=status)
+            entry = samples.Entry(samples.START + number / 2, f"/{name}.jpg", size, status=status)
             file.write(writer(entry) + "\n")
     return path
 

@@ -76,7 +76,7 @@ def _survey(logs: Logs, types: int) -> tuple[list[Group], Traffic]:
     grouping, timeline = Grouping(types), Timeline()
     sent = squares = 0.0
     for batch in logs.batches():
-        grouping.add(batch.paths, batch.sizes.tolist())
+        grouping.add(batch.paths, batch.sizes)
         timeline.add(batch.times, batch.sizes)
         sent += float(batch.sizes.sum())
         squares += float(np.square(batch.sizes).sum())

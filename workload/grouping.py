@@ -5,16 +5,19 @@ heaviest paths, which a hash would leave lopsided, are then listed by name.
 """
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
+from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.routing import path_hash
 
 _EVERY_PATH = "/*"
-_PATHS_KEPT = 10_000
+_REQUESTS, _BYTES = range(2)
+_PATHS_HELD = 20_000
 _LISTED_PER_TYPE = 10
 _LIGHTEST_LISTED = 0.02
 """As a fraction of one file type's fair share of the bytes."""
@@ -33,51 +36,56 @@ class Group(NamedTuple):
 
 class Grouping:
     def __init__(self, types: int) -> None:
-        self._group_requests, self._group_bytes = np.zeros((2, types))
-        # Of the paths that have not yet been counted into a group.
-        self._requests: Counter[str] = Counter()
-        self._bytes: dict[str, float] = {}
+        self._groups = np.zeros((2, types))
+        """A row of requests over a row of bytes."""
+        self._hold([], np.zeros((2, 0)))
 
-    def add(self, paths: Sequence[str], sizes: Sequence[float]) -> None:
-        self._requests.update(paths)
-        sent = self._bytes
-        for path, size in zip(paths, sizes, strict=True):
-            sent[path] = sent.get(path, 0.0) + size
-        if len(sent) > 2 * _PATHS_KEPT:
+    def add(self, paths: Sequence[str], sizes: Floats) -> None:
+        columns = np.fromiter(map(self._column_of.__getitem__, paths), np.int64)
+        held = len(self._column_of)
+        if held > self._held.shape[1]:
+            self._held = np.pad(self._held, [(0, 0), (0, held)])
+        np.add.at(self._held[_REQUESTS], columns, 1.0)
+        np.add.at(self._held[_BYTES], columns, sizes)
+        if held > _PATHS_HELD:
             # If a light path turns heavy later, these few bytes of it stay in the wrong group.
-            self._count_by_hash(sorted(sent, key=sent.__getitem__)[:-_PATHS_KEPT])
+            self._hash_all_but(np.argsort(self._held[_BYTES])[-_PATHS_HELD // 4 :])
 
     def finish(self) -> list[Group]:
-        types, sent = len(self._group_bytes), self._bytes
-        lightest = _LIGHTEST_LISTED * (sum(sent.values()) + self._group_bytes.sum()) / types
-        heavy = [path for path in sent if sent[path] >= lightest and self._is_listable(path)]
-        heavy.sort(key=lambda path: (-sent[path], path))
-        del heavy[_LISTED_PER_TYPE * types if types > 1 else 0 :]
-        self._count_by_hash(list(sent.keys() - set(heavy)))
+        types, sent, paths = self._groups.shape[1], self._held[_BYTES], list(self._column_of)
+        lightest = _LIGHTEST_LISTED * (sent.sum() + self._groups[_BYTES].sum()) / types
+        # One request says nothing of tomorrow's traffic, and its path may be a secret.
+        worthwhile = np.flatnonzero((sent >= lightest) & (self._held[_REQUESTS] > 1))
+        heavy = [column for column in worthwhile.tolist() if _is_listable(paths[column])]
+        heavy.sort(key=lambda column: (-sent[column], paths[column]))
+        self._hash_all_but(np.array(heavy[: _LISTED_PER_TYPE * types if types > 1 else 0], int))
 
         listed: list[list[str]] = [[] for _ in range(types)]
-        for path in heavy:
-            group = int(self._group_bytes.argmin())
-            listed[group].append(path)
-            self._count([path], [group])
+        for path, column in self._column_of.items():
+            emptiest = self._groups[_BYTES].argmin()
+            listed[emptiest].append(path)
+            self._groups[:, emptiest] += self._held[:, column]
         return [
-            Group((*paths, _EVERY_PATH), int(requests), float(total))
-            for paths, requests, total in zip(
-                listed, self._group_requests, self._group_bytes, strict=True
-            )
+            Group((*named, _EVERY_PATH), int(requests), total)
+            for named, (requests, total) in zip(listed, self._groups.T.tolist(), strict=True)
         ]
 
-    def _is_listable(self, path: str) -> bool:
-        # One request says nothing of tomorrow's traffic, and its path may be a secret.
-        is_pattern = len(path) <= _LONGEST_LISTED and path.isprintable() and "*" not in path
-        return self._requests[path] > 1 and is_pattern and not _ADDRESS.search(path)
+    def _hold(self, paths: list[str], tallies: Floats) -> None:
+        """The paths not yet counted into a group. A new one takes the next column of `_held`."""
+        self._column_of = defaultdict(count(len(paths)).__next__, zip(paths, count()))
+        self._held = tallies
 
-    def _count_by_hash(self, paths: list[str]) -> None:
-        """Where `Router` sends a path that only matches the pattern that all file types list."""
-        types = len(self._group_bytes)
-        self._count(paths, [path_hash(path) % types for path in paths])
+    def _hash_all_but(self, columns: Ints) -> None:
+        """Count the other paths into the groups that `Router` gives them if none lists them."""
+        paths, types = list(self._column_of), self._groups.shape[1]
+        kept = self._held[:, columns]
+        self._held[:, columns] = 0
+        groups = np.fromiter(map(path_hash, paths), np.int64) % types
+        for row in (_REQUESTS, _BYTES):
+            self._groups[row] += np.bincount(groups, self._held[row, : len(paths)], types)
+        self._hold([paths[column] for column in columns.tolist()], kept)
 
-    def _count(self, paths: list[str], groups: list[int]) -> None:
-        at = np.array(groups, dtype=np.int64)
-        np.add.at(self._group_requests, at, np.fromiter(map(self._requests.pop, paths), float))
-        np.add.at(self._group_bytes, at, np.fromiter(map(self._bytes.pop, paths), float))
+
+def _is_listable(path: str) -> bool:
+    is_pattern = len(path) <= _LONGEST_LISTED and path.isprintable() and "*" not in path
+    return is_pattern and not _ADDRESS.search(path)

@@ -98,11 +98,11 @@ def test_no_client_is_named_and_no_path_breaks_the_file(logs_of):
 
 
 def test_few_paths_are_held_however_many_there_are_and_none_is_lost(monkeypatch):
-    monkeypatch.setattr(grouping, "_PATHS_KEPT", 20)
+    monkeypatch.setattr(grouping, "_PATHS_HELD", 40)
     tally = grouping.Grouping(4)
     for page in range(100):
-        tally.add(["/hot", *(f"/{page}/{n}" for n in range(30))], [10.0] + [1.0] * 30)
-        assert len(tally._bytes) == len(tally._requests) <= 40
+        tally.add(["/hot", *(f"/{page}/{n}" for n in range(30))], np.array([10.0] + [1.0] * 30))
+        assert len(tally._column_of) <= 40
     groups = tally.finish()
     assert (sum(g.requests for g in groups), sum(g.bytes for g in groups)) == (3100, 4000)
     assert Counter(path for group in groups for path in group.paths) == {"/*": 4, "/hot": 1}

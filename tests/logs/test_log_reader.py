@@ -188,6 +188,14 @@ def test_stamps(logs_of, stamp, fields, late):
     assert time == pytest.approx(START + late, abs=1e-5)
 
 
+def test_stamps_of_changing_width_and_zone_in_one_column(logs_of):
+    stamps = "1/1/1970 9:10:11", "10/10/1970 10:11:12", "1/1/1970 9:10:11.5 +0100"
+    for count in (2, 3):
+        text = table("time,path,size", *(f"{stamp},/a,1" for stamp in stamps[:count]))
+        meant = [33_011, 282 * 86_400 + 36_672, 29_411.5]
+        assert [time for time, _, _ in requests(logs_of(text))] == meant[:count]
+
+
 def test_a_later_date_settles_the_order_of_an_earlier_one(logs_of):
     text = table("date,time,path,size", "04/03/2024,10:53:20,/a,1", "15/03/2024,10:53:20,/a,1")
     assert [time for time, _, _ in requests(logs_of(text))] == [START - 11 * 86_400, START]

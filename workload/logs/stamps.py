@@ -3,10 +3,11 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?
 _DAYS_THEN_HOUR = re.compile(r"(\d{5}) +(\d\d?)")
 _COLON_BEFORE_HOUR = re.compile(r":(?=\d\d?$)")
 _NAME_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT)(?=[-+]\d)", re.IGNORECASE)
+_INTO_HOUR = {f":{second // 60:02}:{second % 60:02}": second for second in range(3600)}
 _ZONE_HOURS = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9,
     "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
@@ -55,23 +57,31 @@ class Clock:
         if not stamps:
             return np.empty(0)
         self._neighbours = stamps
-        times = np.array(self._all_alike(stamps) or list(map(cache(self._seconds), stamps)))
+        try:
+            times = self._all_alike(stamps)
+        except (ValueError, TypeError, OverflowError, KeyError):
+            times = np.array(list(map(cache(self._seconds), stamps)))
         return np.where((times >= 0) & (times < _LATEST), times, np.nan)
 
-    def _all_alike(self, stamps: Sequence[Any]) -> list[float] | None:
-        """Short cuts for logs whose every stamp differs: all ISO 8601, or all since 1970."""
-        with suppress(ValueError, TypeError, OverflowError):
-            if _ISO_START.match(str(stamps[0])) and 2 * len(set(stamps)) > len(stamps):
-                moments = list(map(datetime.fromisoformat, stamps))
-                naive = self._hints.zone is UTC and not moments[0].tzinfo
-                epoch = datetime(1970, 1, 1, tzinfo=None if naive else UTC)
-                return [(moment - epoch).total_seconds() for moment in moments]
-            numbers = np.array(list(map(float, stamps)))
-            seconds = numbers / _per_second(numbers[0])
-            if not self._hints.units_per_second and 1e8 <= seconds.min() <= seconds.max() < _LATEST:
-                self._counts_from_start = bool(self._counts_from_start)
-                return list(seconds.tolist())
-        return None
+    def _all_alike(self, stamps: Sequence[Any]) -> Floats:
+        """Short cuts for a column that is spelt throughout like its first stamp; else raises."""
+        first = str(stamps[0])[:_LONGEST_STAMP]
+        if (parts := _TO_THE_SECOND.fullmatch(first)) and len(parts[3]) == 2:
+            start, end = parts.end(1), parts.end(3)
+            hour = cache(lambda before, after: self._seconds(f"{before}:00:00{after}"))
+            hours = map(hour, _sliced(stamps, 0, start), _sliced(stamps, end, None))
+            into_hour = map(_INTO_HOUR.__getitem__, _sliced(stamps, start, end))
+            return np.fromiter(hours, float) + np.fromiter(into_hour, float)
+        if _ISO_START.match(first):
+            moments = list(map(datetime.fromisoformat, stamps))
+            naive = self._hints.zone is UTC and not moments[0].tzinfo
+            epoch = datetime(1970, 1, 1, tzinfo=None if naive else UTC)
+            return np.array([(moment - epoch).total_seconds() for moment in moments])
+        seconds = np.fromiter(map(float, stamps), float) / _per_second(float(first))
+        if self._hints.units_per_second or not 1e8 <= seconds.min() <= seconds.max() < _LATEST:
+            raise ValueError("not all since 1970")
+        self._counts_from_start = bool(self._counts_from_start)
+        return seconds
 
     def _seconds(self, stamp: str | float | None) -> float:
         try:
@@ -182,6 +192,10 @@ class Clock:
 
     def _placed(self, moment: datetime) -> float:
         return (moment if moment.tzinfo else moment.replace(tzinfo=self._hints.zone)).timestamp()
+
+
+def _sliced(stamps: Sequence[str], start: int, end: int | None) -> Iterator[str]:
+    return map(itemgetter(slice(start, end)), stamps)
 
 
 def _per_second(count: float) -> float:

@@ -33,14 +33,14 @@ class _Columns:
     def __init__(self, names: Sequence[str], hints: Hints) -> None:
         found = resolved(names, hints)
         self.fields = {role: names[at].strip() for role, at in found.items()}
-        self._needed = max(found.values()) + 1
+        self.needed = max(found.values()) + 1
         self._stand_ins = [STAND_INS[role] for role in ROLES if role not in found]
         # The stand-ins are appended to each row's cells, where they count from the end.
         spare = iter(range(-len(self._stand_ins), 0))
         self._pick = itemgetter(*(found[role] if role in found else next(spare) for role in ROLES))
 
     def row(self, cells: list[str]) -> Row | None:
-        if len(cells) < self._needed:
+        if len(cells) < self.needed:
             return None
         time, date, method, path, status, size = self._pick(cells + self._stand_ins)
         return joined_stamp(date, time) if date else time, method, path, status, size
@@ -69,7 +69,8 @@ class W3C:
     def _row(self, line: str) -> Row | None:
         line = line.strip(" ")
         if not line.startswith("#"):
-            return self._columns.row(line.split("\t") if "\t" in line else _cells(line, " "))
+            cells = line.split("\t", self._columns.needed) if "\t" in line else _cells(line, " ")
+            return self._columns.row(cells)
         if _names_fields(line):
             self._follow(line)
         return NO_ENTRY
