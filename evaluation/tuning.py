@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.evaluation.defaults import BUDGET_SECONDS
 from whittlecdn.evaluation.exact.chain import Evaluation
@@ -44,7 +44,7 @@ _SMALLEST_GAIN = 5e-4
 
 
 class Tuning(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     version: int = RESULT_VERSION
     cost: float
@@ -61,7 +61,7 @@ class Tuning(BaseModel):
     optimal: float | None
     seed: int
     tables: TunedTables = Field(exclude=True, repr=False)
-    policy: Policy = Field(exclude=True, repr=False)
+    policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
 
     def save(self, path: str | Path) -> None:
         """Write the file that `--policy` reads."""
@@ -128,11 +128,15 @@ def tune(
     )
 
 
+def check_budget(budget: float) -> None:
+    if not 0 < budget <= MAX_BUDGET_SECONDS:
+        raise InputError(f"the budget must be above 0 and at most {MAX_BUDGET_SECONDS:,} seconds")
+
+
 def _checks(scenario: Scenario, budget: float, seed: int, order: Order | str | None) -> Experiment:
     """The simulation that will judge the result. Making it first refuses bad input at once."""
     network = Network.of(scenario)
-    if not 0 < budget <= MAX_BUDGET_SECONDS:
-        raise InputError(f"the budget must be above 0 and at most {MAX_BUDGET_SECONDS:,} seconds")
+    check_budget(budget)
     if (replicas := len(network.replica_file)) > MAX_TUNED_REPLICAS:
         raise InputError(f"{replicas:,} replicas to tune; the limit is {MAX_TUNED_REPLICAS:,}")
     if not (rate := float(network.arrival_rates.sum())):
@@ -168,6 +172,6 @@ def _simulated(checks: Experiment, policies: list[Policy], progress: Progress) -
 
 
 def _beats(costs: list[float], rival: list[float]) -> bool:
-    """Whether the gain is beyond both the error of an exact cost and the noise of a simulated one."""
+    """Whether the gain is beyond the error of an exact cost and the noise of a simulated one."""
     gains = np.subtract(rival, costs)
     return bool(gains.mean() > max(ci95(gains) or 0, _SMALLEST_GAIN * abs(np.mean(rival))))
