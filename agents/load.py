@@ -154,7 +154,13 @@ class LoadAgent(Agent):
     def _start(self, now: float) -> None:
         self._started_at = self._progress_at = now
         self._survey.open(now)
-        self.log.info("started sending", seed=self._plan.seed, policy=self._policy)
+        self.log.info(
+            "started sending",
+            seed=self._plan.seed,
+            policy=self._policy,
+            speedup=self._speedup,
+            duration=f"{self._plan.window.duration:g}",
+        )
         self._plan_wake()
 
     def _at(self, time: float) -> float:

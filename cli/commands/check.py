@@ -22,7 +22,12 @@ def check(
     tightest = bottleneck(scenario)
     if as_json:
         output.print_json(
-            {"stable": tightest.stable, "load": tightest.load, "tightest": asdict(tightest)}
+            {
+                "stable": tightest.stable,
+                "load": tightest.load,
+                "tightest": asdict(tightest),
+                "fingerprint": scenario.fingerprint,
+            }
         )
     if not allow_overload:
         require_stable(scenario)

@@ -86,9 +86,6 @@ def run(
         order=order or (Order.SHORTEST if trace else Order.FIFO),
         queue_limit=queue_limit,
     )
-    cluster.log.info(
-        "starting", speedup=speedup, wall_seconds=round(plan.window.duration / speedup, 1)
-    )
 
     async def main(stop: "asyncio.Event") -> "LiveResult":
         commands = _worker_commands(source, policy, seed, cluster, workers)

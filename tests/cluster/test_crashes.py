@@ -1,0 +1,95 @@
+"""Real processes under load, killed and frozen one after another."""
+
+import contextlib
+import signal
+import time
+
+from tests.support.processes import Process, wait_for
+from whittlecdn.agents.defaults import DEFAULT_LEASE_S
+
+SPEEDUP = 40
+
+
+class Cluster(contextlib.ExitStack):
+    """`pair`, with its queues in one process and each server in its own."""
+
+    def __init__(self, broker):
+        super().__init__()
+        self.options = ["--broker", broker.url, "--speedup", SPEEDUP, "--log-level", "debug"]
+
+    def start(self, command, *arguments):
+        return self.enter_context(Process.whittlecdn(command, "pair", *arguments, *self.options))
+
+
+@contextlib.contextmanager
+def expecting(process, event):
+    """The block's actions lead to one more of `event` in the log."""
+    before = len(process.events(event))
+    yield
+    process.wait_for_event(event, before + 1)
+
+
+def knows(process, peer):
+    """Whether the latest word of `peer` in the log is that it is there."""
+    news = [line for line in process.events() if peer in line.get("peers", "")]
+    outages = process.events("lost the broker")
+    is_current = news and not (outages and outages[-1]["time"] > news[-1]["time"])
+    return is_current and news[-1]["event"] == "peers joined"
+
+
+def test_no_request_is_lost_whatever_is_killed_or_frozen(broker):
+    with Cluster(broker) as cluster:
+        queues, s1, s2 = (
+            cluster.start(*a) for a in (["queue"], ["server", "s1"], ["server", "s2"])
+        )
+        load = cluster.start("load", "--duration", 20 * SPEEDUP, "--rate-factor", 0.5, "--json")
+        queues.wait_for_event("departed")
+
+        for victim, witness in [(s1, queues), (queues, s2)]:
+            with expecting(witness, "peers lost"):
+                victim.signal(signal.SIGSTOP)
+            with expecting(witness, "peers joined"):
+                victim.signal(signal.SIGCONT)
+
+        with expecting(queues, "lost the broker"):
+            broker.process.signal(signal.SIGSTOP)
+        broker.process.signal(signal.SIGCONT)
+        wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
+        with expecting(queues, "lost the broker"):
+            broker.process.kill()
+        broker.start()
+        wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
+
+        with expecting(queues, "peers lost"):
+            s1.kill()
+        s1 = cluster.start("server", "s1")
+        s1.wait_for_event("switched to")
+        with expecting(s1, "peers lost"):
+            queues.kill()
+        cluster.start("queue").wait_for_event("connected")
+
+        result = load.result()
+        assert result["requests_done"] == result["requests_sent"] > 50
+        assert result["requests_refused"] == 0
+
+
+def test_a_server_withdraws_on_sigterm_without_waiting_for_its_lease(broker):
+    with Cluster(broker) as cluster:
+        queues, server = cluster.start("queue"), cluster.start("server", "--lease", 300)
+        queues.wait_for_event("peers joined")
+        with expecting(queues, "peers lost"):
+            server.signal(signal.SIGTERM)
+        assert server.wait() == 0
+
+
+def test_a_sender_outlives_being_frozen(mosquitto):
+    with Cluster(mosquitto) as cluster:
+        queues, _ = cluster.start("queue"), cluster.start("server")
+        load = cluster.start("load", "--duration", 3 * SPEEDUP, "--seed", 1, "--json")
+        queues.wait_for_event("arrived")
+        load.signal(signal.SIGSTOP)
+        time.sleep(DEFAULT_LEASE_S + 0.5)
+        load.signal(signal.SIGCONT)
+        result = load.result()
+        assert result["requests_done"] == result["requests_sent"] == len(queues.events("departed"))
+        assert "The load generator fell behind" in result["warnings"][0]
