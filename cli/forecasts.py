@@ -21,12 +21,12 @@ from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.scenario import Scenario
 
 Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
-"""The cost at these arrival rates; None if there is no finite one."""
+"""The cost at these arrival rates; None if it is unstable or too large to compute."""
 
 _CHECK_INTERVAL_S = 1
 _LONGEST_PREDICTION_S = 300
-# Predicting takes at most a fifth of one core, however restless the load.
-_REST_PER_SECOND_OF_WORK = 4
+# However restless the load, the monitor mostly rests from predicting.
+_REST_PER_SECOND_OF_WORK, _LONGEST_REST_S = 4, 30
 
 
 class NoPredictionError(Exception):
@@ -81,7 +81,7 @@ class Forecaster:
         try:
             forecast = self._failure or await self._forecast(self._policy(self.terms))
         except NoPredictionError as error:
-            forecast = self._failure = Forecast(basis=f"none: {error}")
+            forecast = self._failure = Forecast(basis=f"none, as {error}")
         if self._monitor.terms is self.terms:
             self._monitor.forecast = forecast
 
@@ -91,7 +91,7 @@ class Forecaster:
         for policy in (POLICIES.get(terms.policy or ""), self._hint):
             if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
                 return policy
-        raise NoPredictionError("give the monitor the agents' policy file, with --policy")
+        raise NoPredictionError("the monitor was not given the agents' tuned file (--policy)")
 
     async def _forecast(self, policy: Policy) -> Forecast:
         if self._stated_forecast is None:
@@ -105,7 +105,7 @@ class Forecaster:
             self._rates = None
             return stated
         if rates is None:
-            return Forecast(None, "none: too few requests are arriving", stated.cost)
+            return Forecast(None, "none, as too few requests are arriving", stated.cost)
         if rates is former:
             return self._monitor.forecast
         cost = await self._predict(self._monitor.scenario, policy, rates.tolist())
@@ -122,10 +122,11 @@ async def keep_forecasting(monitor: MonitorAgent, hint: Policy | None) -> None:
             forecaster = Forecaster(monitor, hint)
         started_at = clock()
         await forecaster.refresh()
-        await asyncio.sleep(_CHECK_INTERVAL_S + _REST_PER_SECOND_OF_WORK * (clock() - started_at))
+        rest_s = min(_REST_PER_SECOND_OF_WORK * (clock() - started_at), _LONGEST_REST_S)
+        await asyncio.sleep(_CHECK_INTERVAL_S + rest_s)
 
 
 def _worded(cost: float | None, basis: str, scenario_cost: float | None) -> Forecast:
     if cost is None:
-        basis = f"none: no finite cost was found {basis}"
+        basis = f"none; the model is unstable or too large {basis}"
     return Forecast(cost, basis, scenario_cost)

@@ -120,12 +120,15 @@ class Experiment:
         """Whether the requests are a trace."""
         return math.isfinite(self.workload.span)
 
-    def run(self, policy: Policy, progress: Progress = quietly) -> Simulation:
+    def run(
+        self, policy: Policy, progress: Progress = quietly, most_states: int | None = None
+    ) -> Simulation:
+        """`most_states` bounds the table that a centralised policy needs."""
         plan = None
         if policy.rule in {Rule.OPTIMAL, Rule.BALANCED_FAIR}:
             from whittlecdn.evaluation.exact.cutoffs import central_plan
 
-            plan = central_plan(self.scenario, policy)
+            plan = central_plan(self.scenario, policy, most_states)
         model = Model(self.scenario, policy, self.order, self.delay, plan)
         return self._result(policy, self._tally(model, progress))
 
@@ -189,7 +192,7 @@ class Experiment:
             seed=self.seed,
             duration=self.window.duration,
             warmup=self.window.warmup,
-            warnings=_warnings(growing, tally),
+            warnings=_warnings(self.scenario, growing, tally),
             files={name: _measures(*row) for name, row in zip(names, by_file, strict=True)},
             ci95=half_width,
             stable=not growing,
@@ -264,7 +267,7 @@ def _measures(
     )
 
 
-def _warnings(growing: list[str], tally: Tally) -> list[str]:
+def _warnings(scenario: Scenario, growing: list[str], tally: Tally) -> list[str]:
     warnings = []
     if growing:
         warnings.append(
@@ -273,6 +276,11 @@ def _warnings(growing: list[str], tally: Tally) -> list[str]:
         )
     if unfinished := tally.unfinished.sum():
         warnings.append(f"{unfinished:,} requests never finished: the policy gives them no rate.")
+    if guessed := [name for name, file in scenario.files.items() if file.estimated]:
+        warnings.append(
+            f"the scenario leaves out the arrival rate or mean size of {listed(guessed)}. Live "
+            "queues estimate them; here they are taken as 0 and 1."
+        )
     if not tally.times.any():
         warnings.append("no request arrived after the warm-up.")
     return warnings

@@ -1,4 +1,4 @@
-"""Choosing the cut-offs: they grow until what they hide is negligible, or the policy is unstable."""
+"""Choosing the cut-offs: they grow until they hide next to nothing, or show instability."""
 
 import math
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 
 MAX_STATES = 1_500_000
+CHEAP_STATES = 150_000
+"""About as many as take a few seconds."""
 TOLERANCE = 2e-4
 """The error aimed for, as a fraction of the cost."""
 
@@ -88,14 +90,14 @@ def settle(
         previous, cutoffs = current, grown
 
 
-def central_plan(scenario: Scenario, policy: Policy, most_states: int = MAX_STATES) -> Floats:
+def central_plan(scenario: Scenario, policy: Policy, most_states: int | None) -> Floats:
     """The plan of `optimal` or `balanced-fair`, for the simulator to follow."""
     try:
-        settled = settle(scenario, policy, most_states)
+        settled = settle(scenario, policy, most_states or MAX_STATES)
     except NotSolvableError as error:
         reason = str(error).partition(";")[0]
         raise NotSolvableError(
-            f"{policy.name} is simulated from a table of all the queues' lengths, but {reason}"
+            f"{policy.name} needs a table of all the queues' lengths, but {reason}"
         ) from None
     if isinstance(settled, Unstable):
         raise NotSolvableError(f"the load is too near 1 to tabulate {policy.name}")
@@ -139,6 +141,6 @@ def _too_large(cutoffs: Ints, most_states: int) -> NotSolvableError:
     digits = np.log10(cutoffs + 1).sum()
     size = f"{10**digits:,.0f}" if digits < 9 else f"about 10^{digits:.0f}"
     return NotSolvableError(
-        f"the network is too large to solve exactly: its {len(cutoffs):,} queues need {size} "
+        f"the network is too large: its {len(cutoffs):,} queues need {size} "
         f"states, and the limit is {most_states:,}; use `simulate`"
     )

@@ -63,7 +63,7 @@ def fair_mean_lengths(network: Network) -> Floats:
     """Under balanced fairness, by the recursion over sets of busy file types (Shah and de Veciana).
 
     With ρ the offered work and μ(A) the capacity of a set, P(exactly A is busy) is proportional to
-    G(A) = Σ_{i∈A} ρ_i · G(A∖i) / (μ(A) − ρ(A)), and E X_i = ρ_i · ∂ ln ΣG / ∂ρ_i. One pass up the
+    G(A) = Σ_{i∈A} ρ_i · G(A − i) / (μ(A) − ρ(A)), and E X_i = ρ_i · ∂ ln ΣG / ∂ρ_i. One pass up the
     sets gives G, and one pass down gives every derivative.
     """
     work = network.work_rates

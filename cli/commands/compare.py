@@ -1,0 +1,89 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from whittlecdn.cli import output
+from whittlecdn.cli.commands.simulate import DelayOption, ReplicationsOption
+from whittlecdn.cli.options import (
+    STUDY,
+    AllowOverloadOption,
+    DurationOption,
+    JsonOption,
+    OrderOption,
+    ScenarioArgument,
+    SeedOption,
+    WarmupOption,
+)
+from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
+from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
+from whittlecdn.workload.requests import DEFAULT_SEED
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel=STUDY)
+def compare(
+    source: ScenarioArgument,
+    policies: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--policy",
+            metavar="POLICY",
+            help="Compare only these: names, files from `tune`, or `tuned` to tune now. Repeat it.",
+        ),
+    ] = None,
+    html: Annotated[Path | None, typer.Option(help="Write a report with plots here.")] = None,
+    csv: Annotated[Path | None, typer.Option(help="Write the table here.")] = None,
+    duration: DurationOption = None,
+    warmup: WarmupOption = None,
+    seed: SeedOption = DEFAULT_SEED,
+    replications: ReplicationsOption = None,
+    traces: TraceOption = None,
+    fields: FieldOption = None,
+    order: OrderOption = None,
+    delay: DelayOption = 0.0,
+    budget: Annotated[float, typer.Option(help="Seconds for tuning.")] = COMPARISON_BUDGET_SECONDS,
+    allow_overload: AllowOverloadOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Put all policies side by side: exact where that is cheap, otherwise simulated."""
+    from whittlecdn.scheduling.scenario_file import load_scenario
+    from whittlecdn.scheduling.storage import check_writable
+
+    for path in filter(None, [html, csv]):
+        check_writable(path)
+    scenario = load_scenario(source)
+    workload = workload_for(scenario, traces, fields)
+    with output.progress("Comparing") as progress:
+        from whittlecdn.evaluation import comparison as comparing
+        from whittlecdn.evaluation.report import rows
+
+        comparison = comparing.compare(
+            scenario,
+            policies or comparing.EVERY_POLICY,
+            duration=duration,
+            warmup=warmup,
+            seed=seed,
+            replications=replications,
+            order=order,
+            workload=workload,
+            delay=delay,
+            budget=budget,
+            allow_overload=allow_overload,
+            progress=progress,
+        )
+    if as_json:
+        output.print_json(comparison)
+    else:
+        table = output.table(*rows.headings(comparison))
+        table.padding = (0, 0, 0, 1)
+        for row in rows.rows(comparison):
+            table.add_row(*row)
+        output.stdout.print("", table, "")
+        output.stdout.print("\n".join(rows.notes(comparison)))
+    if csv:
+        comparison.save_csv(csv)
+    if html:
+        with output.progress("Plotting") as progress:
+            comparison.save_html(html, Path(source).name, progress)

@@ -1,0 +1,216 @@
+"""`compare`: the policies side by side on the same requests, exact where that is cheap."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
+
+from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
+from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
+from whittlecdn.evaluation.inputs import (
+    PolicyLike,
+    Progress,
+    ScenarioLike,
+    as_policy,
+    as_scenario,
+    quietly,
+    stage,
+)
+from whittlecdn.evaluation.simulation import Experiment, Simulation
+from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
+from whittlecdn.evaluation.tuning import check_budget, tune
+from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
+from whittlecdn.scheduling.storage import write_atomically
+from whittlecdn.scheduling.tuned import TUNED
+from whittlecdn.workload.requests import DEFAULT_SEED, Workload
+from whittlecdn.workload.result import RESULT_VERSION
+
+EVERY_POLICY = (TUNED, *POLICIES)
+
+_TUNING_SHARE = 0.4
+
+
+class Entry(BaseModel):
+    """One policy's line. Times are always simulated. An unstable policy has no figures."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    stable: bool
+    method: Literal["exact", "simulated"]
+    cost: float | None = None
+    ci95: float | None = None
+    gap: float | None = None
+    """How far the cost is above that of `Comparison.gap_to`, as a fraction."""
+    mean_time: float | None = None
+    p99_time: float | None = None
+    largest_slowdown: float | None = None
+    policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
+    simulation: Simulation | None = Field(exclude=True, repr=False)
+
+
+class Comparison(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    version: int = RESULT_VERSION
+    policies: dict[str, Entry]
+    """Cheapest first."""
+    gap_to: str | None
+    """`optimal` if its cost is known, otherwise the cheapest policy."""
+    skipped: dict[str, str]
+    """The policies that do not apply here, and why."""
+    seed: int
+    duration: float
+    warmup: float
+    replications: int
+    order: Order
+    delay: float
+    experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
+
+    def save_csv(self, path: str | Path) -> None:
+        from whittlecdn.evaluation.report.rows import as_csv
+
+        write_atomically(Path(path), as_csv(self))
+
+    def save_html(
+        self, path: str | Path, title: str = "this scenario", progress: Progress = quietly
+    ) -> None:
+        """Write a self-contained report. It simulates a little more, to plot cost against load."""
+        from whittlecdn.evaluation.report.page import as_html
+
+        write_atomically(Path(path), as_html(self, title, progress))
+
+
+def compare(
+    scenario: ScenarioLike,
+    policies: Iterable[PolicyLike] = EVERY_POLICY,
+    *,
+    duration: float | None = None,
+    warmup: float | None = None,
+    seed: int = DEFAULT_SEED,
+    replications: int | None = None,
+    order: Order | str | None = None,
+    workload: Workload | None = None,
+    delay: float = 0.0,
+    budget: float = COMPARISON_BUDGET_SECONDS,
+    allow_overload: bool = False,
+    progress: Progress = quietly,
+) -> Comparison:
+    """Takes what `simulate` takes. The name "tuned" stands for tuning now, within `budget`."""
+    scenario = as_scenario(scenario)
+    experiment = Experiment.of(
+        scenario,
+        duration=duration,
+        warmup=warmup,
+        seed=seed,
+        replications=replications,
+        order=order,
+        workload=workload,
+        delay=delay,
+        allow_overload=allow_overload,
+    )
+    wanted = list(policies)
+    chosen = [as_policy(given, scenario) for given in wanted if given != TUNED]
+    skipped, start = {}, 0.0
+    if TUNED in wanted:
+        check_budget(budget)
+        start = _TUNING_SHARE
+        try:
+            bar = stage(progress, 0, start)
+            tuning = tune(scenario, budget=budget, seed=seed, order=experiment.order, progress=bar)
+            chosen.append(tuning.policy)
+        except (InputError, RunError) as error:
+            skipped[TUNED] = str(error)
+
+    entries = {}
+    share = (1 - start) / max(len(chosen), 1)
+    for number, (name, policy) in enumerate(_named(chosen).items()):
+        try:
+            begun = start + number * share
+            entries[name] = _entry(experiment, policy, stage(progress, begun, begun + share))
+        except (NotSolvableError, RunError) as error:
+            skipped[name] = str(error)
+    return _ranked(experiment, entries, skipped)
+
+
+def _named(policies: list[Policy]) -> dict[str, Policy]:
+    """Different policies of one name, such as two tuned files, are numbered in the order given."""
+    named: dict[str, Policy] = {}
+    for policy in dict.fromkeys(policies):
+        earlier = sum(other.name == policy.name for other in named.values())
+        named[f"{policy.name} ({earlier + 1})" if earlier else policy.name] = policy
+    return named
+
+
+def _entry(experiment: Experiment, policy: Policy, progress: Progress) -> Entry:
+    departure = _departure_from_model(experiment)
+    if departure and policy.rule is Rule.OPTIMAL:
+        raise NotSolvableError(f"the optimum is known only for the model, and {departure}")
+    exact = None if departure else _solved(experiment, policy)
+    if exact and not exact.stable:
+        return Entry(stable=False, method="exact", policy=policy, simulation=None)
+    try:
+        run = experiment.run(policy, progress, CHEAP_STATES)
+    except NotSolvableError:
+        if not exact:
+            raise
+        run = None
+
+    if run is None or not (exact or run.stable):
+        cost, method = (exact.cost, "exact") if exact else (None, "simulated")
+        return Entry(stable=bool(exact), method=method, cost=cost, policy=policy, simulation=run)
+    return Entry(
+        stable=True,
+        method="exact" if exact else "simulated",
+        cost=exact.cost if exact else run.cost,
+        ci95=None if exact else run.ci95,
+        mean_time=run.mean_time,
+        p99_time=run.p99_time,
+        largest_slowdown=run.largest_slowdown,
+        policy=policy,
+        simulation=run,
+    )
+
+
+def _departure_from_model(experiment: Experiment) -> str | None:
+    if experiment.replay:
+        return "these requests are a trace"
+    if experiment.order is not Order.FIFO:
+        return f"these queues serve the {experiment.order} request first"
+    if experiment.delay:
+        return "these servers act with a delay"
+    return outside_the_model(experiment.scenario)
+
+
+def _solved(experiment: Experiment, policy: Policy) -> Solution | None:
+    with suppress(NotSolvableError, RunError):
+        return solve(experiment.scenario, policy, most_states=CHEAP_STATES)
+    return None
+
+
+def _ranked(
+    experiment: Experiment, entries: dict[str, Entry], skipped: dict[str, str]
+) -> Comparison:
+    costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
+    gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
+    if gap_to and (lowest := costs[gap_to]) > 0:
+        for name, cost in costs.items():
+            # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
+            entries[name] = entries[name].model_copy(update={"gap": max(cost / lowest - 1, 0.0)})
+    ranking = sorted(entries, key=lambda name: (name != gap_to, costs.get(name, math.inf)))
+    return Comparison(
+        policies={name: entries[name] for name in ranking},
+        gap_to=gap_to,
+        skipped=skipped,
+        seed=experiment.seed,
+        duration=experiment.window.duration,
+        warmup=experiment.window.warmup,
+        replications=experiment.replications,
+        order=experiment.order,
+        delay=experiment.delay,
+        experiment=experiment,
+    )

@@ -1,0 +1,45 @@
+"""A quick forecast of a cluster's cost, for the monitor to draw beside the live one."""
+
+from contextlib import suppress
+
+from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
+from whittlecdn.evaluation.inputs import PolicyLike, ScenarioLike, as_policy, as_scenario
+from whittlecdn.evaluation.simulation import simulate
+from whittlecdn.evaluation.solution import solve
+from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.order import Order
+
+_MOST_STATES = 60_000
+_MOST_REPLICAS = 25_000
+_REQUESTS, _REPLICATIONS = 1_000_000, 2
+# An event takes time in proportion to the replicas that share a server with its file type's.
+_USUAL_EFFORT = 20
+_FEWEST_REQUESTS_PER_FILE = 50
+
+
+def predicted_cost(
+    scenario: ScenarioLike, policy: PolicyLike, order: Order = Order.FIFO
+) -> float | None:
+    """The long-run cost within a few seconds; None if it is unstable or cannot be had so soon."""
+    scenario = as_scenario(scenario)
+    policy = as_policy(policy, scenario)
+    files, stored = scenario.files.values(), [len(on) for on in scenario.stored_on.values()]
+    rate = sum(file.arrival_rate for file in files)
+    if not rate or sum(stored) > _MOST_REPLICAS or any(file.estimated for file in files):
+        return None
+    if order is Order.FIFO:
+        with suppress(NotSolvableError, RunError):
+            return solve(scenario, policy, most_states=_MOST_STATES).cost
+
+    effort = sum(count**2 for count in stored) / len(files)
+    requests = _REQUESTS * min(1, _USUAL_EFFORT / effort) ** 0.5
+    # A crowd passes, and a short run would see only a part of a cycle.
+    if scenario.cycle or requests < _FEWEST_REQUESTS_PER_FILE * len(files):
+        return None
+    steady = type(scenario)(servers=scenario.servers, files=scenario.files)
+    with suppress(InputError, RunError):
+        run = simulate(
+            steady, policy, duration=requests / rate, replications=_REPLICATIONS, order=order
+        )
+        return run.cost if run.stable else None
+    return None

@@ -1,0 +1,1 @@
+"""A comparison for people: a table, a CSV file, and a page of plots."""

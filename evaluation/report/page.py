@@ -1,0 +1,129 @@
+"""The HTML report: one file that loads nothing else."""
+
+import base64
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from matplotlib.axes import Axes
+
+from whittlecdn.evaluation.comparison import Comparison
+from whittlecdn.evaluation.inputs import Progress
+from whittlecdn.evaluation.report import plots, rows
+from whittlecdn.evaluation.report.sweep import sweep
+from whittlecdn.evaluation.simulation import Simulation
+from whittlecdn.scheduling.bids import Replica
+from whittlecdn.scheduling.index import is_finite
+from whittlecdn.scheduling.policies import Rule
+from whittlecdn.scheduling.scenario import Scenario
+
+_MOST_LINES = 6
+_INDEX_LENGTHS = 12
+_ALWAYS_PLOTTED = ("whittle", "max-weight", "least-conn")
+
+
+@dataclass(frozen=True)
+class _Plot:
+    title: str
+    caption: str
+    draw: Callable[[Axes], None] | None
+    height: float = 3.6
+
+    @property
+    def image(self) -> str:
+        assert self.draw
+        return base64.b64encode(plots.svg(self.draw, self.height)).decode()
+
+
+def as_html(comparison: Comparison, title: str, progress: Progress) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
+    return template.render(
+        title=title,
+        version=comparison.version,
+        scenario=comparison.experiment.scenario,
+        verdict=_verdict(comparison),
+        headings=rows.headings(comparison),
+        rows=rows.rows(comparison),
+        notes=rows.notes(comparison),
+        plots=_plots(comparison, progress),
+    )
+
+
+def _verdict(comparison: Comparison) -> str:
+    live = ((n, e) for n, e in comparison.policies.items() if e.stable and e.policy.runs_live)
+    name, best = next(live, ("", None))
+    if best is None:
+        return "None of these policies both runs live and keeps up."
+    verdict = f"Of the policies that run without a coordinator, {name} costs least"
+    if best.gap is None or name == comparison.gap_to:
+        return f"{verdict}."
+    return f"{verdict}: {best.gap:.1%} above {comparison.gap_to}."
+
+
+def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:
+    entries, scenario = comparison.policies, comparison.experiment.scenario
+    yield _Plot(
+        "Cost",
+        "Whiskers are the 95% intervals of simulated costs.",
+        lambda axes: plots.costs(axes, entries),
+        height=0.9 + 0.27 * len(entries),
+    )
+    if runs := _leading_runs(comparison):
+        yield _Plot(
+            "Running average cost",
+            "From the end of the warm-up, averaged over the replications.",
+            lambda axes: plots.running_costs(axes, runs),
+        )
+        yield _Plot(
+            "Waiting time by file type",
+            "From a request's arrival until it is done." + _only_busiest(len(scenario.files)),
+            lambda axes: plots.times_by_file(axes, runs),
+        )
+        yield _Plot(
+            "Server utilisation",
+            "The part of a server's rate that did work." + _only_busiest(len(scenario.servers)),
+            lambda axes: plots.utilisation(axes, runs),
+        )
+        central = {Rule.OPTIMAL, Rule.BALANCED_FAIR}
+        swept = {n: entries[n].policy for n in runs if entries[n].policy.rule not in central}
+        if swept:
+            loads = sweep(comparison.experiment, swept, progress)
+            yield _Plot(
+                "Cost against load",
+                "All traffic scaled alike; the dotted line is the table's. Tuned tables are not "
+                "tuned again. A line ends where its policy no longer settles.",
+                lambda axes: plots.cost_against_load(axes, loads),
+            )
+    replicas = _indexed_replicas(scenario)
+    yield _Plot(
+        "Index curves",
+        "The index of whittle, for the busiest file types that have a finite one."
+        if replicas
+        else "No file type has a finite index: whittle ranks them all by marginal cost.",
+        (lambda axes: plots.indices(axes, scenario, replicas, _INDEX_LENGTHS))
+        if replicas
+        else None,
+    )
+
+
+def _leading_runs(comparison: Comparison) -> dict[str, Simulation]:
+    """The usual yardsticks and the cheapest others: more lines than that cannot be told apart."""
+    runs = {n: e.simulation for n, e in comparison.policies.items() if e.simulation and e.stable}
+    kept = sorted(runs, key=lambda name: name not in _ALWAYS_PLOTTED)[:_MOST_LINES]
+    return {name: run for name, run in runs.items() if name in kept}
+
+
+def _only_busiest(count: int) -> str:
+    return f" The {plots.MOST_BARS} busiest of {count:,}." if count > plots.MOST_BARS else ""
+
+
+def _indexed_replicas(scenario: Scenario) -> list[tuple[str, str]]:
+    replicas: list[tuple[str, str]] = []
+    for name in sorted(scenario.files, key=lambda name: -scenario.files[name].work_rate):
+        servers = scenario.files[name].servers[:2]
+        replicas += [(name, s) for s in servers if is_finite(Replica.of(scenario, name, s))]
+        if len(replicas) >= _MOST_LINES:
+            break
+    return replicas

@@ -1,0 +1,167 @@
+"""The plots of a comparison. Each draws on the axes that it is given."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
+from whittlecdn.evaluation.comparison import Entry
+from whittlecdn.evaluation.report.sweep import Sweep
+from whittlecdn.evaluation.simulation import Simulation
+from whittlecdn.scheduling.bids import Replica
+from whittlecdn.scheduling.index import whittle_index
+from whittlecdn.scheduling.scenario import Scenario
+
+MOST_BARS = 12
+
+_STYLE: Any = {
+    "axes.axisbelow": True,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "font.family": "sans-serif",
+    "grid.color": "#e6e6e6",
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "whittlecdn",
+    "text.parse_math": False,  # A name with dollar signs is text.
+}
+# Okabe and Ito's palette, which colour-blind readers can tell apart, and then some.
+_COLOURS = {
+    "whittle": "#0072b2",
+    "tuned": "#009e73",
+    "max-weight": "#e69f00",
+    "optimal": "#222222",
+    "balanced-fair": "#cc79a7",
+    "least-conn": "#d55e00",
+    "two-choices": "#a0522d",
+    "weighted": "#7e57c2",
+    "weighted-busy": "#b39ddb",
+    "uniform": "#00838f",
+    "uniform-busy": "#56b4e9",
+    "random": "#757575",
+    "random-busy": "#bdbdbd",
+}
+_OWN_COLOURS = ("#c2185b", "#827717", "#3949ab", "#6d4c41")
+_LONGEST_LABEL = 20
+
+
+def svg(draw: Callable[[Axes], None], height: float = 3.6) -> bytes:
+    image = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # The reader's browser sets the text, with fonts of its own.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        figure = Figure(figsize=(8, height), layout="constrained")
+        draw(figure.add_subplot())
+        figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+    return image.getvalue()
+
+
+def costs(axes: Axes, entries: Mapping[str, Entry]) -> None:
+    """A bar for each policy. One that would dwarf the rest is cut short."""
+    known = [entry.cost for entry in entries.values() if entry.cost is not None]
+    limit = min(max(known, default=1), 4 * min(known, default=1)) or 1
+    for row, (name, entry) in enumerate(entries.items()):
+        cost, spread = min(entry.cost or 0, limit), entry.ci95 or 0
+        label = "unstable" if entry.cost is None else f"{entry.cost:,.4g}"
+        if (entry.cost or 0) > limit:
+            label, spread = f"→ {label}", 0
+        axes.barh(row, cost, xerr=spread or None, color=_colour(name, row), capsize=3)
+        axes.text(cost + spread + limit / 80, row, label, va="center")
+    axes.set_yticks(range(len(entries)), _labels(entries))
+    axes.set(xlabel="average cost", xlim=(0, limit * 1.15), ylim=(len(entries) - 0.4, -0.6))
+
+
+def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:
+    for number, (name, run) in enumerate(runs.items()):
+        times = np.linspace(run.warmup, run.duration, len(run.running_cost) + 1)[1:]
+        axes.plot(times, run.running_cost, color=_colour(name, number))
+    axes.set(xlabel="time (s)", ylabel="running average cost")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter("{x:,.10g}")
+    _finish(axes, runs, [run.cost for run in runs.values()])
+
+
+def indices(axes: Axes, scenario: Scenario, replicas: list[tuple[str, str]], upto: int) -> None:
+    """The paper's index of each (file type, server)."""
+    lengths = np.arange(1, upto + 1)
+    tables = [whittle_index(Replica.of(scenario, *replica), upto) for replica in replicas]
+    # Unlike markers, so that equal indices do not hide each other.
+    for table, marker in zip(tables, "osx^+dv*", strict=False):
+        axes.plot(lengths, table, marker=marker, markersize=5, fillstyle="none")
+    ends = [-table[-1] for table in tables if np.isfinite(table[-1])]
+    if ends and max(ends) > 30 * min(ends):
+        axes.set_yscale("symlog", linthresh=min(-table[0] for table in tables))
+        axes.yaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="queue length", ylabel="index (the smallest is served)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _finish(axes, [f"{_short(file)} on {_short(server)}" for file, server in replicas], [])
+
+
+def times_by_file(axes: Axes, runs: Mapping[str, Simulation]) -> None:
+    sent = next(iter(runs.values())).files
+    busiest = sorted(sent, key=lambda name: -sent[name].requests_sent)[:MOST_BARS]
+    files = [name for name in sent if name in busiest]
+    heights = {name: [run.files[f].mean_time or 0 for f in files] for name, run in runs.items()}
+    _grouped_bars(axes, files, heights)
+    axes.set(xlabel="file type", ylabel="mean download time (s)")
+
+
+def utilisation(axes: Axes, runs: Mapping[str, Simulation]) -> None:
+    used = next(iter(runs.values())).utilisation
+    busiest = sorted(used, key=lambda name: -used[name])[:MOST_BARS]
+    servers = [name for name in used if name in busiest]
+    heights = {name: [run.utilisation[s] for s in servers] for name, run in runs.items()}
+    _grouped_bars(axes, servers, heights)
+    axes.set(xlabel="server", ylabel="utilisation", ylim=(0, 1))
+    axes.yaxis.set_major_formatter("{x:.0%}")
+
+
+def cost_against_load(axes: Axes, sweep: Sweep) -> None:
+    for number, (name, row) in enumerate(sweep.costs.items()):
+        axes.plot(sweep.loads, row, marker="o", markersize=3, color=_colour(name, number))
+    axes.set(xlabel=sweep.axis, ylabel="average cost")
+    _finish(axes, sweep.costs, [cost for row in sweep.costs.values() for cost in row])
+    axes.axvline(sweep.given, color="#999999", linestyle=":")
+
+
+def _grouped_bars(axes: Axes, groups: list[str], heights: dict[str, list[float]]) -> None:
+    width = 0.8 / len(heights)
+    bars = [
+        axes.bar(np.arange(len(groups)) + number * width, row, width, color=_colour(name, number))
+        for number, (name, row) in enumerate(heights.items())
+    ]
+    crowded = sum(map(len, _labels(groups))) > 55
+    slant: Any = {"rotation": 30, "ha": "right"} if crowded else {}
+    axes.set_xticks(np.arange(len(groups)) + 0.4 - width / 2, _labels(groups), **slant)
+    axes.grid(axis="y")
+    axes.legend(bars, _labels(heights), loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _finish(axes: Axes, names: Iterable[str], levels: list[float]) -> None:
+    """Name the lines, and go logarithmic if their `levels` are far apart."""
+    positive = [level for level in levels if level > 0]
+    if positive and (span := max(positive) / min(positive)) > 8:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 300 else (1,)))
+        axes.yaxis.set_major_formatter("{x:,.10g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.grid()
+    axes.legend(axes.get_lines(), list(names), loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _colour(policy: str, number: int) -> str:
+    return _COLOURS.get(policy, _OWN_COLOURS[number % len(_OWN_COLOURS)])
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
+
+
+def _labels(names: Iterable[str]) -> list[str]:
+    return [_short(name) for name in names]

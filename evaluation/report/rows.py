@@ -1,0 +1,55 @@
+"""A comparison as rows: in words for the terminal and the page, in full for a spreadsheet."""
+
+import csv
+import io
+
+from whittlecdn.evaluation.comparison import Comparison, Entry
+
+_CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
+
+
+def headings(comparison: Comparison) -> list[str]:
+    gap = "over optimal" if comparison.gap_to == "optimal" else "over best"
+    return ["policy", "cost", "± 95%", gap, "mean time", "p99 time", "slowdown"]
+
+
+def rows(comparison: Comparison) -> list[list[str]]:
+    return [[name, *_cells(entry)] for name, entry in comparison.policies.items()]
+
+
+def notes(comparison: Comparison) -> list[str]:
+    runs = f"{comparison.replications} × {_figure(comparison.duration, 5)} s"
+    delay = f", delay {comparison.delay:g} s" if comparison.delay else ""
+    return [
+        f"Simulated: {runs}, order {comparison.order}{delay}, seed {comparison.seed}, the same "
+        "requests for every policy. Times are in seconds and always simulated.",
+        "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
+        "their replicas.",
+        *(f"No {name}: {reason}." for name, reason in comparison.skipped.items()),
+    ]
+
+
+def as_csv(comparison: Comparison) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["policy", *_CSV_FIELDS, "version"])
+    for name, entry in comparison.policies.items():
+        # A spreadsheet would run a name that starts like a formula.
+        label = f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
+        writer.writerow([label, *entry.model_dump().values(), comparison.version])
+    return text.getvalue()
+
+
+def _cells(entry: Entry) -> list[str]:
+    return [
+        _figure(entry.cost, 5) if entry.stable else "unstable",
+        entry.method if entry.ci95 is None else _figure(entry.ci95, 2),
+        "–" if entry.gap is None else f"{entry.gap:,.1%}",
+        *(_figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
+    ]
+
+
+def _figure(value: float | None, digits: int) -> str:
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 10**digits - 1 <= value < 1e12 else f"{value:.{digits}g}"

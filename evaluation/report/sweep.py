@@ -1,0 +1,87 @@
+"""The same comparison under lighter and heavier traffic."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from whittlecdn.evaluation.inputs import Progress
+from whittlecdn.evaluation.simulation import Experiment
+from whittlecdn.scheduling.errors import RunError
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.stability import bottleneck
+from whittlecdn.workload.requests import Block, Workload
+from whittlecdn.workload.synthetic import Synthetic
+
+_LOADS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93)
+_TRACE_FACTORS = (0.4, 0.6, 0.8, 1.0, 1.15, 1.3)
+_MOST_REPLICATIONS = 2
+
+
+@dataclass(frozen=True)
+class Sweep:
+    axis: str
+    loads: tuple[float, ...]
+    given: float
+    """Where on the axis the comparison itself stands."""
+    costs: dict[str, list[float]]
+    """Not a number where the policy is unstable."""
+
+
+@dataclass(frozen=True)
+class _Resized:
+    """A trace's own timing, with every request larger or smaller."""
+
+    trace: Workload
+    factor: float
+
+    @property
+    def span(self) -> float:
+        return self.trace.span
+
+    @property
+    def request_rate(self) -> float:
+        return self.trace.request_rate
+
+    def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
+        for block in self.trace.blocks(seed, replication):
+            yield block._replace(sizes=block.sizes * self.factor)
+
+
+def sweep(base: Experiment, policies: dict[str, Policy], progress: Progress) -> Sweep:
+    if base.replay:
+        axis, loads, given = "work, relative to the trace's", _TRACE_FACTORS, 1.0
+    else:
+        axis, given = "load of the tightest set of file types", bottleneck(base.scenario).load
+        loads = _LOADS if given else ()
+    costs: dict[str, list[float]] = {name: [] for name in policies}
+    for number, load in enumerate(loads, start=1):
+        experiment = _scaled(base, load / given)
+        for name, policy in policies.items():
+            costs[name].append(_cost(experiment, policy))
+        progress(number / len(loads))
+    return Sweep(axis, loads, given, costs)
+
+
+def _scaled(base: Experiment, factor: float) -> Experiment:
+    scenario, window = base.scenario.scaled(factor), base.window
+    if base.replay:
+        workload: Workload = _Resized(base.workload, factor)
+    else:
+        workload = Synthetic(scenario)
+        if factor > 1:  # No more requests than the comparison itself had.
+            window = replace(
+                window, duration=window.duration / factor, warmup=window.warmup / factor
+            )
+    replications = min(base.replications, _MOST_REPLICATIONS)
+    return replace(
+        base, scenario=scenario, workload=workload, window=window, replications=replications
+    )
+
+
+def _cost(experiment: Experiment, policy: Policy) -> float:
+    with suppress(RunError):
+        run = experiment.run(policy)
+        if run.stable:
+            return run.cost
+    return math.nan
