@@ -55,7 +55,16 @@ def behind_syslog(e):
 
 
 def cloudfront(e):
-    cells = f"{e.at():%F}", f"{e.at():%T}", "FRA53", e.size, CLIENT, e.method, e.url, e.status
+    cells = (
+        f"{e.at():%F}",
+        f"{e.at():%T}",
+        "FRA53",
+        e.size,
+        CLIENT,
+        e.method,
+        quote(e.url),
+        e.status,
+    )
     return "\t".join(map(str, (*cells, quote(AGENT), "Hit", 0.002)))
 
 

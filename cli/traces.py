@@ -17,7 +17,7 @@ TraceOption = Annotated[
         "--trace",
         metavar="LOG",
         readable=False,
-        help="Replay this access log, plain or compressed; - is stdin. Repeat it for several.",
+        help="Replay this access log, folder of logs or quoted pattern; - is stdin. Repeatable.",
     ),
 ]
 FieldOption = Annotated[

@@ -1,3 +1,4 @@
+import shlex
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,7 +22,9 @@ def fit(
     sources: Annotated[
         list[Path],
         typer.Argument(
-            metavar="LOG...", readable=False, help="Access logs, plain or compressed; - is stdin."
+            metavar="LOG...",
+            readable=False,
+            help="Access logs, plain or compressed, or folders of them; - is stdin.",
         ),
     ],
     target: OutputOption,
@@ -53,11 +56,11 @@ def fit(
     if servers_from is not None and (servers, load) != (None, None):
         raise InputError("--servers-from fixes the servers, so --servers and --load cannot apply")
     check_writable(target)
-    if target.is_file() and any(log.is_file() and log.samefile(target) for log in sources):
+    logs = Logs(sources, Hints.parse(fields or []))
+    if target.is_file() and any(log.is_file() and log.samefile(target) for log in logs.sources):
         raise InputError(f"{target}: is one of the logs, which the scenario would replace")
 
     count = DEFAULT_SERVERS if servers is None else servers
-    logs = Logs(sources, Hints.parse(fields or []))
     with output.progress("Reading logs") as logs.on_progress:
         fitted = fit_scenario(
             logs,
@@ -78,6 +81,7 @@ def fit(
     else:
         _print_reading(logs, fitted)
         _print_fit(target, fitted)
+        output.say(f"Next: {_compare_command(target, sources, fields or [])}")
 
 
 def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
@@ -132,7 +136,12 @@ def _print_fit(target: Path, fitted: "Fit") -> None:
     )
     if overall < 0.8 * fitted.tightest.load:
         output.say("A few file types carry most of the bytes; more --replicas would spread them.")
-    output.say(f"Next: whittlecdn compare {target} --trace LOG")
+
+
+def _compare_command(target: Path, sources: list[Path], fields: list[str]) -> str:
+    log = str(sources[0]) if len(sources) == 1 else "LOG"
+    hints = [word for field in fields for word in ("--field", field)]
+    return shlex.join(["whittlecdn", "compare", str(target), "--trace", log, *hints])
 
 
 def _busiest_start(fitted: "Fit") -> str:

@@ -7,6 +7,8 @@ from whittlecdn.workload.logs.reader import Logs
 
 SHARED_TRACES = Path(__file__).resolve().parents[3] / "shared" / "traces"
 
+collect_ignore = [] if SHARED_TRACES.is_dir() else ["test_public_logs.py"]
+
 
 @pytest.fixture
 def logs_of(tmp_path):
@@ -21,8 +23,6 @@ def logs_of(tmp_path):
     return make
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def shared_traces():
-    if not SHARED_TRACES.is_dir():
-        pytest.skip("the public logs are not in ../shared/traces")
     return SHARED_TRACES

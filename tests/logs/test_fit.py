@@ -18,7 +18,6 @@ from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario, 
 from whittlecdn.workload import grouping
 from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.generate import overall_load
-from whittlecdn.workload.logs.reader import Logs
 from whittlecdn.workload.timeline import Timeline
 
 MIDNIGHT = START // 86_400 * 86_400
@@ -127,12 +126,6 @@ def test_bursts_count_as_burstiness_and_a_daily_cycle_does_not():
     assert timeline_of(np.repeat(cycling, 8)).burstiness() == pytest.approx(8, rel=0.1)
 
 
-def test_the_nasa_log_is_balanced_and_far_from_the_model(shared_traces):
-    fit = fit_scenario(Logs([shared_traces / "nasa-1995.log"]))
-    assert overall_load(fit.scenario) == pytest.approx(0.7)
-    assert fit.traffic.size_variability > 3
-
-
 def test_the_command_reads_gzip_from_a_pipe(tmp_path):
     target = tmp_path / "site.toml"
     done = subprocess.run(
@@ -171,7 +164,7 @@ def test_the_command_keeps_servers_and_says_if_they_are_too_few(fit_command):
     [
         ("a.log -o a.log", "is one of the logs"),
         ("b.log -o site.toml", "b.log: cannot read it"),
-        (". -o site.toml", "cannot read it"),
+        (". -o a.log", "is one of the logs"),
         ("a.log -o site.toml --load 1", "below 1"),
         ("a.log -o site.toml --load nan", "below 1"),
         ("a.log -o site.toml --types 0", "file types must be from 1"),

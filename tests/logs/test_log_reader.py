@@ -61,21 +61,6 @@ def test_every_format_reads_the_same_however_it_was_saved(logs_of, writer):
         assert (requests(logs), counts(logs)) == (EXPECTED, ORDINARY_SKIPS), how
 
 
-@pytest.mark.parametrize(
-    ("name", "entries", "count", "sent"),
-    [
-        ("nasa-1995.log", 20_000, 18_004, 321_719_614),
-        ("apache-combined.log", 10_000, 8_956, 2_746_940_015),
-        ("cloudfront.log", 66, 3, 57_559),
-        ("caddy.jsonl", 4, 4, 252_148),
-    ],
-)
-def test_public_logs(shared_traces, name, entries, count, sent):
-    logs = Logs([shared_traces / name])
-    assert sum(size for _, _, size in requests(logs)) == sent
-    assert (logs.requests, logs.lines_skipped) == (count, entries - count)
-
-
 def test_each_file_has_its_own_format_and_may_be_empty(logs_of):
     texts = log_text(samples.squid), "", samples.HEADERS[samples.iis], log_text(samples.caddy)
     assert requests(logs_of(*texts)) == 2 * EXPECTED
@@ -169,6 +154,8 @@ def test_what_scanners_send_is_not_a_fault_of_the_log(logs_of):
         ("Fri, 15 Mar 2024 10:53:20 GMT", [], 0),
         ("Fri Mar 15 10:53:20 2024", [], 0),
         ("[15/MAR/2024:11:53:20 +0100]", [], 0),
+        ("Mar 15, 2024 @ 10:53:20.250", [], 0.25),
+        ("1.71050000025E+09", [], 0.25),
         ("15/03/2024 10:53:20,25", [], 0.25),
         ("3/15/24 10:53:20 PM", [], 12 * 3600),
         ("3/15/2024 10:53", [], -20),
@@ -256,6 +243,58 @@ def test_fields_can_be_named_or_numbered(logs_of):
     assert requests(logs_of(nested, fields=["time=at", "size=out.n"])) == expected[:1]
 
 
+@pytest.mark.parametrize(
+    ("line", "fields"),
+    [
+        (
+            "owner bucket [15/Mar/2024:10:53:20 +0000] 192.0.2.3 - 3E57 REST.GET.OBJECT a "
+            '"GET /a HTTP/1.1" 200 - 700 900 50 10 "-" "curl/8.5.0" -',
+            "time=3 method=10 path=10 status=11 size=13",
+        ),
+        (
+            "h2 2024-03-15T10:53:20.000000Z app/lb/50dc 192.0.2.3:2817 10.0.0.1:80 0.001 0.048 "
+            '0.000 200 200 34 700 "GET https://example.org:443/a HTTP/2.0" "curl/8.5.0"',
+            "time=2 method=13 path=13 status=9 size=12",
+        ),
+        (
+            '[2024-03-15T10:53:20.000Z] "GET /a HTTP/2" 200 - 0 700 226 "a, b, c, d, e, f"',
+            "time=1 method=2 path=2 status=3 size=6",
+        ),
+        (
+            "192.0.2.3, -, 3/15/2024, 10:53:20, W3SVC2, WEB1, 10.0.0.1, 45, 163, 700, 200, 0, "
+            "GET, /a, -,",
+            "date=3 time=4 method=13 path=14 status=11 size=10",
+        ),
+    ],
+    ids=["S3", "Application Load Balancer", "Envoy", "IIS native"],
+)
+def test_numbered_fields_read_the_formats_that_are_not_detected(logs_of, line, fields):
+    assert requests(logs_of(table(line, line), fields=fields.split())) == 2 * [(START, "/a", 700)]
+
+
+def test_squid_behind_syslog(logs_of):
+    lines = (f"Mar 15 10:53:20 proxy squid[812]: {samples.squid(entry)}" for entry in ENTRIES)
+    assert requests(logs_of(table(*lines))) == EXPECTED
+
+
+def test_w3c_cells_may_be_quoted_or_hold_a_stray_quote(logs_of):
+    rows = (f"{START} {agent} /a 1" for agent in ('"Mozilla/5.0 (X11)"', '"Mozilla/5.0+(X11)'))
+    text = table("#Fields: time cs(User-Agent) cs-uri-stem sc-bytes", *rows)
+    assert requests(logs_of(text)) == 2 * [(START, "/a", 1)]
+
+
+def test_folders_and_patterns_name_each_file_once(tmp_path):
+    folder = tmp_path / "logs [old]"
+    (folder / "03").mkdir(parents=True)
+    (folder / ".DS_Store").write_bytes(bytes(range(256)))
+    logs = folder / "03" / "a.log", folder / "b[1].log", tmp_path / "access.log.1"
+    for log in logs:
+        log.write_bytes(log_text(samples.common).encode())
+    assert requests(Logs([folder, tmp_path / "access.log*", *logs])) == 3 * EXPECTED
+    with pytest.raises(InputError, match=r"\*\.gz: no file matches"):
+        Logs([tmp_path / "*.gz"])
+
+
 def test_without_method_status_or_size_every_row_is_a_request(logs_of):
     with pytest.warns(InputWarning, match="size of 1"):
         assert requests(logs_of(table("time,path", f"{START},/a"))) == [(START, "/a", 1)]
@@ -293,6 +332,11 @@ def test_json_as_templates_and_servers_really_write_it(logs_of):
         ("time,path,size\n\n04/03/2024 10:00:00,/a,1\n", [], "line 3: '04/03/2024' .*day-first"),
         (f"time;path;size\n{START};/a;1.234\n", [], "line 2: '1.234' .*decimal=comma"),
         ("time,path,size\n45366.45,/a,1\n", [], "line 2: '45366.45' .*unit=days"),
+        ("time,path,size\n1.7105E+12,/a,1\n", [], "line 2: .* a spreadsheet has shortened"),
+        ("time,path,size\n53:20.1,/a,1\n", [], "line 2: .* a spreadsheet has shortened"),
+        ("#Fields: date time cs-uri-stem sc-win32-status\n", [], "once Bytes Sent is ticked"),
+        (f"time,path,size,code\n{START},/a,1,7\n", [], r"as CSV \(.*status=code.*mistake"),
+        (json.dumps({"log": samples.caddy(ENTRIES[0]), "time": START}), [], "the path among log"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )

@@ -18,7 +18,8 @@ STAND_INS = {"date": "", "method": "GET", "status": "200", "size": "1"}
 _USUAL_NAMES = {
     "time": """timestamp ts edgestarttimestamp timeiso8601 timelocal datetime starttime timestart
         startutc timestampms timestamputc timeutc datetimeutc eventtime timegenerated msec epoch
-        unixtime time timems times arrival arrivaltime requestdatetime date t""",
+        timegeneratedutc reqtimesec unixtime time timems times arrival arrivaltime requestdatetime
+        date t""",
     "date": "date day dateutc",
     "method": """method requestmethod httpmethod csmethod clientrequestmethod httprequestmethod
         reqmethod verb request requestline""",
@@ -31,7 +32,7 @@ _USUAL_NAMES = {
     "size": """bodybytessent responsebodysize edgeresponsebytes edgeresponsebodybytes scbytes
         bytessent sentbytes bytes size responsesize responsebytes respbodysize respbytes bodybytes
         httpresponsebodybytes downstreamcontentsize bytesout sizebytes sizeinbytes sizeb
-        responsesizebytes filesize objectsize contentlength length""",
+        responsesizebytes filesize objectsize contentlength length byteswritten""",
 }
 _PUNCTUATION = re.compile(r"[\W_]+")
 
@@ -89,6 +90,8 @@ def resolved(names: Sequence[str], hints: Hints) -> dict[str, int]:
         if role not in found:
             among = f" among {listed(unclaimed)}" if unclaimed else ""
             otherwise = f", or size={ABSENT} if there is none" if role == "size" else ""
+            if role == "size" and "sc-win32-status" in names:
+                otherwise += ". IIS logs sizes only once Bytes Sent is ticked among its fields"
             raise InputError(
                 f"cannot find the {role}{among}; name its field with --field {role}=NAME{otherwise}"
             )

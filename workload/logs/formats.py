@@ -55,12 +55,15 @@ class Squid:
     name = "Squid"
     fields = None
 
+    _SYSLOG_PREFIX = r"(?>.{0,200}?: )??"
     _ENTRY = re.compile(
-        r"\s*+(\d{9,10}[.,]?\d*+)\s++-?\d++\s++\S++\s++\w++/(\d{3})\s++(\S++)\s++(\S++)\s++(\S++)"
+        _SYSLOG_PREFIX + r"\s*+(\d{9,10}[.,]?\d*+)\s++-?\d++\s++\S++"
+        r"\s++\w++/(\d{3})\s++(\S++)\s++(\S++)\s++(\S++)"
     )
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         return [match and match.group(1, 4, 5, 2, 3) for match in map(self._ENTRY.match, lines)]
 
     def width(self, line: str) -> int:
-        return min(len(line.split()), 8)
+        match = self._ENTRY.match(line)
+        return min(len(line[match.end() :].split()), 1) if match else 0

@@ -15,8 +15,8 @@ from typing import NamedTuple, cast
 
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.storage import sniff_encoding
+from whittlecdn.workload.logs.sources import STDIN, name_of
 
-STDIN = Path("-")
 MAX_LINE_LENGTH = 1_000_000
 _CHUNK_BYTES = 256 * 1024
 
@@ -54,10 +54,6 @@ class Page(NamedTuple):
     """The file ends in the last of these lines, which may therefore be cut off."""
     progress: float = 0
     """The fraction of the file that has been read; 0 for a pipe."""
-
-
-def name_of(source: Path) -> str:
-    return "stdin" if source == STDIN else str(source)
 
 
 def pages(source: Path) -> Iterator[Page]:

@@ -11,12 +11,16 @@ from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.workload.logs.formats import Common, Format, Squid
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.json_lines import JsonLines
-from whittlecdn.workload.logs.lines import Page, name_of, pages
+from whittlecdn.workload.logs.lines import Page, pages
 from whittlecdn.workload.logs.sieve import Sieve, Skip, Skipped
+from whittlecdn.workload.logs.sources import expanded, name_of
 from whittlecdn.workload.logs.tables import W3C, Table
 
 _LINES_TO_DETECT = 1_000
 _FAULTS_TO_GIVE_UP = 10_000
+_HOW_TO_NAME_FIELDS = (
+    "name or number its fields, as in --field time=1 --field path=2 --field size=3"
+)
 _FINDERS: tuple[Callable[[Sequence[str], Hints], Format | None], ...] = (
     W3C.find,
     JsonLines.find,
@@ -38,10 +42,10 @@ class Batch(NamedTuple):
 
 
 class Logs:
-    """Files to be read once, each in its own format. `-` is stdin."""
+    """Files to be read once, each in its own format. A name may be a folder, a pattern or `-`."""
 
-    def __init__(self, sources: Sequence[Path], hints: Hints | None = None) -> None:
-        self._sources = sources
+    def __init__(self, names: Sequence[str | Path], hints: Hints | None = None) -> None:
+        self.sources = sources = expanded(names)
         self._hints = hints or Hints()
         self.name = name_of(sources[0]) if len(sources) == 1 else f"the {len(sources)} logs"
         self.requests = 0
@@ -51,7 +55,7 @@ class Logs:
         self.on_progress: Callable[[float], None] = lambda fraction: None
 
     def batches(self) -> Iterator[Batch]:
-        for position, source in enumerate(self._sources):
+        for position, source in enumerate(self.sources):
             yield from self._read(position, source)
         if not self.requests:
             raise self._no_requests()
@@ -65,7 +69,7 @@ class Logs:
 
     def place(self, lines: Skipped) -> str:
         """Where the first of these lines is."""
-        return f"line {lines.first_line}" + (f" of {lines.file}" if len(self._sources) > 1 else "")
+        return f"line {lines.first_line}" + (f" of {lines.file}" if len(self.sources) > 1 else "")
 
     def _read(self, position: int, source: Path) -> Iterator[Batch]:
         name, unread = name_of(source), pages(source)
@@ -84,7 +88,7 @@ class Logs:
         sieve = Sieve(name, log_format, self._hints, self.skipped)
         for page in chain(first_pages, unread):
             times, paths, sizes = sieve.requests(page)
-            self.on_progress((position + page.progress) / len(self._sources))
+            self.on_progress((position + page.progress) / len(self.sources))
             if paths:
                 self.requests += len(times)
                 yield Batch(position, times, paths, sizes)
@@ -95,8 +99,12 @@ class Logs:
         return {reason: lines for reason, lines in self.skipped.items() if reason.is_fault}
 
     def _no_requests(self) -> InputError:
-        why = self._reasons(self.skipped) or "there are no entries"
-        return InputError(f"{self.name}: no requests found: {why}")
+        if not self.skipped:
+            return InputError(f"{self.name}: no requests found: there are no entries")
+        return InputError(
+            f"{self.name}: no requests found: {self._reasons(self.skipped)}. If reading it as "
+            f"{'; '.join(self.formats)} is the mistake, {_HOW_TO_NAME_FIELDS}"
+        )
 
     def _reasons(self, skipped: dict[Skip, Skipped]) -> str:
         return ", ".join(
@@ -140,8 +148,8 @@ def _detect(head: list[str], hints: Hints) -> Format:
         raise complaints[0]
     raise InputError(
         "not an access log: its first lines are not Common Log Format, W3C extended, Squid, JSON "
-        "lines, or CSV with a known header. For a table, name or number its columns, as in "
-        "--field time=1 --field path=2 --field size=3"
+        "lines, or CSV with a known header. "
+        f"If it has columns, {_HOW_TO_NAME_FIELDS}"
     )
 
 

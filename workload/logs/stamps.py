@@ -29,8 +29,9 @@ _ISO_START = re.compile(r"\d{4}-?\d\d-?\d\d[T ]\d\d:?\d\d")
 _TO_THE_SECOND = re.compile(r"(.*\d):([0-5]\d):([0-6]\d(?:[.,]\d+)?)(.*)")
 _TO_THE_MINUTE = re.compile(r"(.*?\d):([0-5]\d)()(\D.*|)")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?!\d)")
+_SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)|\d\d:\d\d[.,]\d")
 _DAYS_THEN_HOUR = re.compile(r"(\d{5}) +(\d\d?)")
-_COLON_BEFORE_HOUR = re.compile(r":(?=\d\d?$)")
+_MARK_BEFORE_HOUR = re.compile(r"(?::| @ )(?=\d\d?$)")
 _NAME_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT)(?=[-+]\d)", re.IGNORECASE)
 _INTO_HOUR = {f":{second // 60:02}:{second % 60:02}": second for second in range(3600)}
 _ZONE_HOURS = {
@@ -57,6 +58,12 @@ class Clock:
         if not stamps:
             return np.empty(0)
         self._neighbours = stamps
+        if all(_SHORTENED.fullmatch(str(stamp)) for stamp in stamps):
+            raise AmbiguousError(
+                str(stamps[0]),
+                "is a time that a spreadsheet has shortened; use the original log, or give the "
+                "column a format that shows all of it and export it again",
+            )
         try:
             times = self._all_alike(stamps)
         except (ValueError, TypeError, OverflowError, KeyError):
@@ -143,7 +150,7 @@ class Clock:
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def _start_of_hour(self, up_to_hour: str, zone: str) -> float:
-        text = _NUMERIC_DATE.sub(self._year_first, _COLON_BEFORE_HOUR.sub(" ", up_to_hour), count=1)
+        text = _NUMERIC_DATE.sub(self._year_first, _MARK_BEFORE_HOUR.sub(" ", up_to_hour), count=1)
         if days := _DAYS_THEN_HOUR.fullmatch(text):
             text = f"{_SPREADSHEET_EPOCH + timedelta(int(days[1])):%Y-%m-%d} {days[2]}"
         # dateutil reads GMT+2 as POSIX does, two hours west; people mean east.

@@ -25,6 +25,11 @@ def _cells(line: str, separator: str) -> list[str]:
     return line.split(None if separator == " " else separator)
 
 
+def _cut_quotes(cells: list[str]) -> int:
+    """A sign of the wrong separator, such as the comma in a quoted user agent."""
+    return sum(cell.count('"') % 2 for cell in cells)
+
+
 def _names_fields(line: str) -> bool:
     return line.lstrip()[:8].lower() == "#fields:"
 
@@ -60,8 +65,12 @@ class W3C:
         return next((cls(line, hints) for line in head if _names_fields(line)), None)
 
     def _follow(self, directive: str) -> None:
-        self._columns = _Columns(directive.partition(":")[2].split(), self._hints)
+        names = directive.partition(":")[2].split()
+        self._columns = _Columns(names, self._hints)
         self.fields = self._columns.fields
+        self._width = len(names)
+        # CloudFront percent-encodes what the client sent, which was encoded already.
+        self._encodes_twice = "x-edge-" in directive.lower()
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         return list(map(self._row, lines))
@@ -69,14 +78,21 @@ class W3C:
     def _row(self, line: str) -> Row | None:
         line = line.strip(" ")
         if not line.startswith("#"):
-            cells = line.split("\t", self._columns.needed) if "\t" in line else _cells(line, " ")
-            return self._columns.row(cells)
+            line = line.replace("%25", "%") if self._encodes_twice else line
+            return self._columns.row(self._split(line, self._columns.needed))
         if _names_fields(line):
             self._follow(line)
         return NO_ENTRY
 
     def width(self, line: str) -> int:
-        return len(line.split("\t") if "\t" in line else _cells(line, " "))
+        return len(self._split(line))
+
+    def _split(self, line: str, most: int = -1) -> list[str]:
+        if "\t" in line:
+            return line.split("\t", most)
+        # Some servers quote cells that have spaces; IIS has none, and leaves clients' quotes in.
+        words = line.split()
+        return words if len(words) == self._width else _cells(line, " ")
 
 
 class Table:
@@ -104,8 +120,10 @@ class Table:
             return None
         most, best = 0, None
         for at, line in enumerate(filled):
-            for separator in _SEPARATORS:
-                names = _cells(line[:_MAX_HEADER_LENGTH], separator)
+            if line.lstrip().startswith("{"):  # JSON has commas and names too.
+                continue
+            splits = {mark: _cells(line[:_MAX_HEADER_LENGTH], mark) for mark in _SEPARATORS}
+            for separator, names in sorted(splits.items(), key=lambda split: _cut_quotes(split[1])):
                 roles = len(set(recognised(names, hints).values()))
                 # Any sentence has spaces, and may well say "time" or "file".
                 if roles > max(most, 2 if separator == " " else 0) and len(names) > 1:
