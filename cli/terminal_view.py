@@ -19,7 +19,7 @@ from whittlecdn.cli import output
 _REDRAW_INTERVAL_S, _PRINT_INTERVAL_S = 0.5, 2.0
 _LINES_AROUND_TABLES = 8
 _FEWEST_EVENTS = 3
-_LONGEST_NAME = 20
+_LONGEST_NAME, _LONGEST_LINKED_NAME, _KEPT_AT_END = 18, 10, 3
 _SPARKS = "▁▂▃▄▅▆▇█"
 _SPARK_COUNT = 50
 
@@ -69,6 +69,13 @@ def _line(text: str, style: str = "") -> Text:
     return Text(printable, style, no_wrap=True, overflow="ellipsis")
 
 
+def _shortened(name: str, longest: int) -> str:
+    """Without its middle, since names often differ only at the end."""
+    if len(name) <= longest:
+        return name
+    return f"{name[: longest - _KEPT_AT_END - 1]}…{name[-_KEPT_AT_END:]}"
+
+
 def _number(value: float | None) -> str:
     return output.figure(None if value is None else float(f"{value:.3g}"))
 
@@ -94,7 +101,7 @@ def _figures(snapshot: Snapshot) -> list[Text]:
     forecast = snapshot.forecast
     counts = f"{snapshot.waiting:,} waiting, {snapshot.done:,} done, {snapshot.refused:,} refused"
     if snapshot.offered_share is not None:
-        counts += f"; {snapshot.offered_share:.0%} of the scenario's rate"
+        counts += f"; arriving at {snapshot.offered_share:.0%} of the stated rate"
     times = ", ".join(f"{name} {_number(time)}" for name, time in snapshot.times.items())
     cost = f"{_number(snapshot.cost)} in the last {snapshot.window_s:.0f} s"
     predicted = "" if forecast.cost is None else f"{_number(forecast.cost)} "
@@ -116,7 +123,6 @@ def _table(kind: str, shown: int, count: int, figures: Sequence[str], last: str)
     table = output.table(kind if shown == count else f"{kind} ({shown}/{count:,})", *figures)
     table.add_column(last, ratio=1)
     table.expand = True
-    table.columns[0].max_width = _LONGEST_NAME
     for column in table.columns:
         column.no_wrap, column.overflow = True, "ellipsis"
     return table
@@ -131,7 +137,7 @@ def _queues(snapshot: Snapshot, most: int) -> Table:
     table = _table("file type", len(rows), snapshot.file_count, figures, last)
     for row in rows:
         table.add_row(
-            row.name,
+            _shortened(row.name, _LONGEST_NAME),
             f"{row.length:,}" if row.up else "–",
             f"{row.done:,}",
             _number(row.mean_time),
@@ -148,7 +154,11 @@ def _servers(snapshot: Snapshot, most: int) -> Table:
     table = _table("server", len(rows), snapshot.server_count, ["utilisation"], last)
     for row in rows:
         choice = _links(row.queues, row.unlisted) or Text("idle", "dim")
-        table.add_row(row.name, f"{row.utilisation:.0%}", choice if row.up else _absent(snapshot))
+        table.add_row(
+            _shortened(row.name, _LONGEST_NAME),
+            f"{row.utilisation:.0%}",
+            choice if row.up else _absent(snapshot),
+        )
     return table
 
 
@@ -159,12 +169,13 @@ def _absent(snapshot: Snapshot) -> Text:
 def _links(links: Sequence[Link], unlisted: int) -> Text:
     parts = []
     for link in links:
-        words = [link.name, link.index, f"{link.share:.0%}" if 0 < link.share < 1 else None]
+        share = f"{link.share:.0%}" if 0 < link.share < 1 else None
+        words = [_shortened(link.name, _LONGEST_LINKED_NAME), link.index, share]
         text = " ".join(filter(None, words))
         parts.append(Text(f"▶{text}", "bold green") if link.share else Text(f" {text}"))
     if unlisted:
         parts.append(Text(f"+{unlisted:,}", "dim"))
-    return Text("  ").join(parts)
+    return Text(" ").join(parts)
 
 
 def _event(event: Event) -> Text:

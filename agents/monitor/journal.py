@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from typing import NamedTuple
 
-from whittlecdn.protocol.messages import AgentId
+from whittlecdn.protocol.messages import AgentId, Role
 
 MOST_EVENTS = 50
 _MOST_EVENTS_OF_ALL_AGENTS = 100_000
@@ -16,22 +16,32 @@ class Event(NamedTuple):
     notable: bool
 
 
+class _Shelf:
+    def __init__(self, size: int) -> None:
+        self.all = deque[Event](maxlen=size)
+        self.notable = deque[Event](maxlen=size)
+
+    def add(self, event: Event) -> None:
+        self.all.append(event)
+        if event.notable:
+            self.notable.append(event)
+
+
 class Journal:
     def __init__(self, agent_count: int) -> None:
         each = min(max(_MOST_EVENTS_OF_ALL_AGENTS // agent_count, 1), MOST_EVENTS)
-        self._all = deque[Event](maxlen=MOST_EVENTS)
-        self._notable = deque[Event](maxlen=MOST_EVENTS)
-        self._by_agent = defaultdict[str, deque[Event]](lambda: deque(maxlen=each))
+        self._of_cluster = _Shelf(MOST_EVENTS)
+        self._by_agent = defaultdict[str, _Shelf](lambda: _Shelf(each))
 
     def add(self, at: float, agent: AgentId, text: str, *, notable: bool = False) -> None:
         event = Event(at, agent, text, notable)
-        self._all.append(event)
-        self._by_agent[str(agent)].append(event)
-        if notable:
-            self._notable.append(event)
+        self._of_cluster.add(event)
+        self._by_agent[str(agent)].add(event)
 
     def latest(self, agent: str = "", *, notable: bool = False) -> list[Event]:
-        """Newest first. `agent` is named as in the logs, such as `server-s1`."""
-        pool = self._notable if notable else self._all
-        events = self._by_agent.get(agent, deque()) if agent else pool
-        return [event for event in reversed(events) if event.notable or not notable]
+        """Newest first. `agent` is named as in the logs, such as `server-s1`, or just `s1`."""
+        shelf = self._of_cluster
+        if agent:
+            names = agent, str(AgentId(Role.QUEUE, agent)), str(AgentId(Role.SERVER, agent))
+            shelf = next(filter(None, map(self._by_agent.get, names)), _Shelf(0))
+        return list(reversed(shelf.notable if notable else shelf.all))

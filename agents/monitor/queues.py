@@ -65,7 +65,9 @@ class QueueView:
 
         watched = clock - self._heard_at
         share = watched / news.clock if self._has_gap and news.clock > watched else 1
-        self.watched_arrivals += share * news.arrived
+        # An unused queue is silent until its first request, so that one came in view.
+        is_first = not index.repeat and index.arrived == 1 and index.length == 1
+        self.watched_arrivals += news.arrived * (1 if is_first else share)
         self._watched_cost += share * news.cost
         self.timed += len(index.times)
         self.total_time += sum(index.times)

@@ -31,6 +31,7 @@ MAX_VIEWERS = 64
 STALLED_AFTER_S = 20.0
 _GRAPH_INTERVAL_S, _TABLES_INTERVAL_S = 0.25, 1.0
 _SHUTDOWN_S = 0.1
+_RECONNECT_AFTER_MS = 500
 # Left to itself the system buffers megabytes, and a slow link would show minutes-old snapshots.
 _SEND_BUFFER_BYTES = 65_536
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -147,6 +148,7 @@ class Site:
         self.viewers += 1
         try:
             await response.prepare(request)
+            await response.write(b"retry: %d\n\n" % _RECONNECT_AFTER_MS)
             while True:
                 async with asyncio.timeout(STALLED_AFTER_S):
                     await response.write(self._frame(request))

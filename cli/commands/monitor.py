@@ -89,12 +89,14 @@ def monitor(
     )
 
     async def main(stop: "asyncio.Event") -> None:
+        heading = title
         async with contextlib.AsyncExitStack() as stack:
             if port is not None or not terminal:
                 listener = Listener(host, DEFAULT_PORT if port is None else port, allow_host or ())
                 url = await stack.enter_async_context(Site(agent, runner, title).serving(listener))
                 output.stderr.print(f"The monitor is at {url}", soft_wrap=True)
-            views = [show_in_terminal(agent, runner, title)] if terminal else []
+                heading += f" at {url}"
+            views = [show_in_terminal(agent, runner, heading)] if terminal else []
             await first_of(runner.run(), stop.wait(), keep_forecasting(agent, hint), *views)
 
     run_process(main, supervised=deployment.supervised)

@@ -3,13 +3,14 @@
 import { count, duration, figure, html, svg } from "./dom.js";
 
 const MARGIN = { left: 52, right: 14, top: 8, bottom: 22 };
-const SPANS_S = [30, 60, 120, 300];
+const SHORTEST_SPAN_S = 20;
+const SPAN_STEP_S = 10;
 // Columns of a sample in `history`, after its age.
 const SERIES = { moment: 1, average: 2, predicted: 3 };
 
-export function chart({ history }, width, height) {
-  const span = SPANS_S.find((s) => s >= (history[0]?.[0] ?? 0)) ?? SPANS_S.at(-1);
-  const samples = history.filter(([age]) => age <= span);
+export function chart({ history: samples }, width, height) {
+  const oldest = Math.floor(samples[0]?.[0] ?? 0);
+  const span = Math.max(SHORTEST_SPAN_S, SPAN_STEP_S * Math.ceil(oldest / SPAN_STEP_S));
   const ticks = ticksUpTo(Math.max(0, ...samples.flatMap((sample) => sample.slice(1))) || 1);
   const x = (age) => width - MARGIN.right - ((width - MARGIN.left - MARGIN.right) * age) / span;
   const y = (cost) => MARGIN.top + (height - MARGIN.top - MARGIN.bottom) * (1 - cost / ticks.at(-1));
@@ -46,13 +47,14 @@ export function legend(snapshot) {
   const strong = (value) => html("strong", {}, figure(value));
   const stated = scenario_cost != null && scenario_cost !== cost;
   return [
-    entry("average", "Measured: ", strong(snapshot.cost), ` over the last ${duration(snapshot.window_s)}`,
-      ` and ${count(snapshot.window_arrivals)} requests (thin line: each second)`),
+    entry("average", "Measured: ", strong(snapshot.cost), ` on average over the last ${duration(snapshot.window_s)}`,
+      ` (${count(snapshot.window_arrivals)} requests)`),
+    entry("moment", "Measured second by second"),
     entry("predicted", "Predicted: ", cost != null && [strong(cost), " "], basis,
       stated && ` (${figure(scenario_cost)} at the scenario's own rates)`),
     cost != null && html("p", { class: "note" },
       snapshot.down_count
         ? "The prediction assumes that every agent is up, and some are not."
-        : "That is a long-run average, in arrival order. A short one can be far from it."),
+        : "The prediction is for the long run. Over a few thousand requests, chance can put the cost far from it."),
   ];
 }

@@ -28,9 +28,9 @@ export function show(id, ...children) {
 function patch(shown, wanted) {
   const children = [...wanted.childNodes];
   while (shown.childNodes.length > children.length) shown.lastChild.remove();
-  const present = [...shown.childNodes];
+  const olds = [...shown.childNodes];
   children.forEach((child, position) => {
-    const old = present[position];
+    const old = olds[position];
     if (!old) shown.append(child);
     else if (old.isEqualNode(child)) return;
     else if (old.nodeName !== child.nodeName) old.replaceWith(child);
@@ -67,9 +67,23 @@ export const bar = (share) =>
   svg("svg", { class: "bar", "aria-hidden": true },
     svg("rect", { width: `${Math.min(Math.max(100 * share, 0), 100).toFixed(1)}%`, height: "100%" }));
 
+const LETTERS = new Intl.Segmenter();
+const SHORT_NAME = 6;
+const KEPT_AT_END = 3;
+
+export const isLong = (name) => name.length > SHORT_NAME;
+
+/** Where a name does not fit it loses its middle, since names often differ only at the end. */
+export function label(name) {
+  if (!isLong(name)) return html("bdi", {}, name);
+  const letters = Array.from(LETTERS.segment(name), ({ segment }) => segment);
+  const end = letters.splice(-KEPT_AT_END).join("");
+  return html("bdi", { class: "long" }, html("span", {}, letters.join("")), html("span", {}, end));
+}
+
 /** A name that filters the log when clicked. */
 export const agentButton = (role, name) =>
-  html("button", { class: "name", type: "button", title: name, "data-agent": `${role}-${name}` }, name);
+  html("button", { class: "name", type: "button", title: name, "data-agent": `${role}-${name}` }, label(name));
 
 export const absent = (snapshot) =>
   snapshot.connected ? html("strong", { class: "down" }, "✕ down") : "unknown";

@@ -1,6 +1,6 @@
 // File types on the left, servers on the right, and a line for each replica.
 
-import { absent, agentButton, bar, count, html, percent, svg } from "./dom.js";
+import { absent, agentButton, bar, count, html, isLong, percent, svg } from "./dom.js";
 
 const SHORTEST_FULL_BAR = 10;
 
@@ -8,9 +8,10 @@ export function graph(snapshot) {
   const { queues, servers } = snapshot;
   const longest = Math.max(SHORTEST_FULL_BAR, ...queues.map((queue) => queue.length));
   const crowded = Math.max(queues.length, servers.length) > 6;
+  const shape = crowded ? "slim" : [...queues, ...servers].some(({ name }) => isLong(name)) ? "tall" : "";
   const node = (role, row, state, share) =>
     html("li", {},
-      html("div", { class: `node ${row.up ? "" : "lost"} ${crowded ? "slim" : ""}` },
+      html("div", { class: `node ${shape} ${row.up ? "" : "lost"}` },
         agentButton(role, row.name),
         html("span", {}, row.up ? state : absent(snapshot)),
         bar(row.up ? share : 0)));

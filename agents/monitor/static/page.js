@@ -74,7 +74,7 @@ function tiles({ waiting, arrived, done, refused, offered_share, times }) {
   const tile = (label, value, note) =>
     html("div", {}, html("dt", {}, label), html("dd", {}, value), html("dd", { class: "note" }, note));
   return [
-    tile("Waiting now", count(waiting), "requests, in all queues"),
+    tile("Waiting now", count(waiting), "in all queues"),
     tile("Done", count(done), `of ${count(arrived)}; ${count(refused)} refused`),
     offered_share != null && tile("Arrivals", percent(offered_share), "of the scenario's rate"),
     tile("Median download", seconds(times.p50), `mean ${seconds(times.mean)}`),
@@ -83,7 +83,7 @@ function tiles({ waiting, arrived, done, refused, offered_share, times }) {
 }
 
 function log(events) {
-  if (!events.length) return html("li", { class: "note" }, "No events match. Agents are named queue-NAME and server-NAME.");
+  if (!events.length) return html("li", { class: "note" }, "No events match. Give the whole name of a file type or server.");
   return events.map(([at, agent, text, notable]) =>
     html("li", { class: notable ? "notable" : null },
       html("time", {}, CLOCK.format(1000 * at)), html("bdi", {}, agent), html("span", {}, text)));
@@ -111,6 +111,7 @@ function draw() {
   const { title, snapshot, events } = frame;
   const { queues, servers, drawn, has_indices } = snapshot;
   const part = (rows, total) => rows.length < total && `The ${rows.length} busiest of ${count(total)}. `;
+  const unbounded = queues.some((queue) => queue.servers.some(({ index }) => index?.includes("∞")));
   document.title = `${title} · whittlecdn`;
   document.querySelector("main").hidden = false;
   byId("graph-section").hidden = !drawn;
@@ -127,6 +128,7 @@ function draw() {
   show("queues", queueTable(snapshot));
   show("servers-note", part(servers, snapshot.server_count),
     has_indices ? "Each serves the smallest (most negative) bid." : "This policy uses no indices.");
+  if (unbounded) byId("unbounded").hidden = false;
   show("servers", serverTable(snapshot));
   show("events", log(events));
   show("chart", chart(snapshot, byId("chart").clientWidth, byId("chart").clientHeight));

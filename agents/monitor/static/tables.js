@@ -1,11 +1,11 @@
 // The sortable tables of file types and servers.
 
-import { absent, agentButton, bar, count, figure, html, percent, seconds } from "./dom.js";
+import { absent, agentButton, bar, count, figure, html, label, percent, seconds } from "./dom.js";
 
 const NAMES = new Intl.Collator("en", { numeric: true });
 
 /** By table; null is the scenario's order. */
-export const sorting = { queues: null, servers: null };
+const sorting = { queues: null, servers: null };
 const BUSIEST_FIRST = {
   queues: { key: "arrival_rate", descending: true },
   servers: { key: "utilisation", descending: true },
@@ -50,10 +50,10 @@ function table(id, snapshot, columns) {
     rows.sort((a, b) => (descending ? -1 : 1) * compare(a[key], b[key]));
   }
   const kind = (key) => (key === "name" ? "label" : key ? "number" : "chips");
-  const heading = ([key, label]) => {
+  const heading = ([key, words]) => {
     const sorted = order && order.key === key ? (order.descending ? "descending" : "ascending") : null;
     return html("th", { scope: "col", class: kind(key), "aria-sort": sorted },
-      key ? html("button", { type: "button", "data-sort": key }, label) : label);
+      key ? html("button", { type: "button", "data-sort": key }, words) : words);
   };
   return [
     html("thead", {}, html("tr", {}, columns.map(heading))),
@@ -66,7 +66,7 @@ const chips = (links, unlisted) => [
   links.map(({ name, index, share }) =>
     html("span", { class: share ? "chip granted" : "chip", title: name },
       share > 0 && "▸ ",
-      html("bdi", {}, name),
+      label(name),
       index && ` ${index}`,
       share > 0 && share < 1 && ` ${percent(share)}`)),
   unlisted > 0 && html("span", { class: "note" }, `+${count(unlisted)} more`),

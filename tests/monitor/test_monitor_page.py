@@ -1,0 +1,189 @@
+"""The page in a real browser, over real processes and a real broker."""
+
+import contextlib
+import re
+import signal
+import time
+from types import SimpleNamespace
+from urllib.parse import urlsplit
+from urllib.request import urlopen
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.monitor.watched import MARKUP, WITH_MARKUP, samples
+from tests.support.processes import PATIENCE_S, Broker, Process, wait_for
+from whittlecdn.scheduling.scenario_file import format_scenario
+from whittlecdn.workload.generate import generate_scenario
+
+LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 360, "height": 740}
+SPEEDUP = "--speedup=50"
+
+
+@pytest.fixture(scope="module")
+def browser(needs):
+    expect.set_options(timeout=1000 * PATIENCE_S)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=needs("chromium"))
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, a dialog, or a request to any other address."""
+    page, faults, origins = browser.new_page(viewport=LAPTOP), [], set()
+    page.set_default_timeout(1000 * PATIENCE_S)
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog) or dialog.dismiss())
+    page.on("request", lambda request: origins.add(urlsplit(request.url).netloc))
+    yield page
+    page.close()
+    assert not faults
+    assert len(origins) == 1
+
+
+def address_of(process):
+    def printed():
+        assert process.popen.poll() is None, process.stderr
+        return re.search(r"The monitor is at (\S+)\n", process.stderr)
+
+    return wait_for(printed, "the monitor's address")[1]
+
+
+@pytest.fixture(scope="module")
+def cluster(needs, tmp_path_factory):
+    """Each test leaves it with all its agents up."""
+    needs("mosquitto")
+    scenario = tmp_path_factory.mktemp("monitor") / "markup.toml"
+    scenario.write_text(format_scenario(WITH_MARKUP))
+    with contextlib.ExitStack() as stack:
+        broker = stack.enter_context(Broker())
+
+        def start(command, *arguments):
+            process = Process.whittlecdn(command, scenario, *arguments, "--broker", broker.url)
+            return stack.enter_context(process)
+
+        start("queue", SPEEDUP)
+        servers = {name: start("server", name, SPEEDUP) for name in WITH_MARKUP.servers}
+        monitor = start("monitor", "--port=0", "--terminal")
+        yield SimpleNamespace(
+            start=start, servers=servers, monitor=monitor, url=address_of(monitor)
+        )
+
+
+def open_live(page, url):
+    page.goto(url)
+    expect(page.locator("#status")).to_have_text("● Live")
+    expect(page.locator("#alerts")).not_to_contain_text("Down")
+
+
+def scrape(url, name):
+    with urlopen(f"{url}metrics") as response:
+        return samples(response.read().decode(), name)
+
+
+def overflows(page):
+    return page.evaluate("document.documentElement.scrollWidth > innerWidth")
+
+
+def test_grants_change_and_the_counts_end_as_the_load_generators(page, cluster):
+    open_live(page, cluster.url)
+    expect(page.locator("#terms")).to_contain_text("policy whittle · speed-up 50")
+    page.evaluate("""() => {
+        window.lit = new Set();
+        new MutationObserver(() => {
+            document.querySelectorAll("path.granted").forEach((line) => lit.add(line.dataset.link));
+        }).observe(document.querySelector("#graph"), { subtree: true, attributes: true });
+    }""")
+    loads = []
+
+    def send_until_several_were_served():
+        seed = f"--seed={len(loads) + 1}"
+        loads.append(cluster.start("load", SPEEDUP, "--duration=100", seed, "--json").result())
+        return sum(link.startswith("s1 ") for link in page.evaluate("[...lit]")) > 1
+
+    wait_for(send_until_several_were_served, "s1 to be shown serving two file types")
+    expect(page.locator("path.granted")).to_have_count(0)
+
+    sent = {
+        name: sum(load["files"][name]["requests_sent"] for load in loads)
+        for name in WITH_MARKUP.files
+    }
+    total = sum(sent.values())
+    expect(page.locator("#tiles div", has_text="Done")).to_have_text(
+        f"Done{total}of {total}; 0 refused"
+    )
+    assert scrape(cluster.url, "requests_arrived_total") == sent
+    assert scrape(cluster.url, "requests_done_total") == sent
+    expect(page.locator("#legend")).to_contain_text("49.5")
+
+
+def test_markup_in_a_name_is_text_and_a_click_on_it_filters_the_log(page, cluster):
+    open_live(page, cluster.url)
+    for place in ("#graph", "#queues"):
+        expect(page.locator(f"{place} .name").first).to_have_text(MARKUP)
+    page.locator("#graph .name").first.click()
+    agents = page.locator("#events bdi")
+    expect(agents.filter(has_not_text=MARKUP)).to_have_count(0)
+    expect(agents.first).to_have_text(f"queue-{MARKUP}")
+    assert page.locator("img").count() == 0
+
+
+def test_it_fits_a_phone_and_follows_the_colour_scheme(page, cluster):
+    page.set_viewport_size(PHONE)
+    open_live(page, cluster.url)
+    assert not overflows(page)
+    expect(page.locator("body")).to_have_css("background-color", "rgb(244, 245, 247)")
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("body")).to_have_css("background-color", "rgb(16, 19, 24)")
+
+
+def test_the_terminal_view_prints_into_a_pipe(cluster):
+    heading = f"markup.toml at {cluster.url} under whittle"
+    wait_for(lambda: heading in cluster.monitor.stdout, "the view")
+
+
+def test_a_killed_server_is_shown_down_within_five_seconds(page, cluster):
+    open_live(page, cluster.url)
+    killed_at = time.monotonic()
+    cluster.servers["s1"].signal(signal.SIGKILL)
+    expect(page.locator("#alerts")).to_contain_text(re.compile("Down: .*server-s1"))
+    assert time.monotonic() - killed_at < 5
+    expect(page.locator("#graph .node", has_text="s1")).to_contain_text("✕ down")
+
+    cluster.servers["s1"] = cluster.start("server", "s1", SPEEDUP)
+    expect(page.locator("#alerts")).not_to_contain_text("Down")
+
+
+def test_it_says_when_it_is_stale_and_reconnects_by_itself(page, cluster):
+    page.clock.install()
+    open_live(page, cluster.url)
+    cluster.monitor.signal(signal.SIGTERM)
+    assert cluster.monitor.wait() == 0
+    page.clock.fast_forward(3000)
+    expect(page.locator("#status")).to_have_text("⚠ Stale")
+    expect(page.locator("#alerts")).to_contain_text("out of date")
+
+    cluster.monitor = cluster.start("monitor", f"--port={urlsplit(cluster.url).port}", "--terminal")
+    expect(page.locator("#status")).to_have_text("● Live")
+
+
+def test_run_shows_a_thousand_file_types_as_sortable_tables(page, tmp_path):
+    scenario = tmp_path / "thousand.toml"
+    scenario.write_text(format_scenario(generate_scenario(1000, 20, 2, zipf=0.8)))
+    with Process.whittlecdn("run", scenario, "--monitor", "--speedup=1", "--duration=600") as run:
+        open_live(page, address_of(run))
+        expect(page.locator("#queues-note")).to_contain_text("The 100 busiest of 1,000")
+        expect(page.locator("#graph")).to_be_hidden()
+
+        def done():
+            return list(map(int, page.locator("#queues td:nth-child(6)").all_text_contents()))
+
+        wait_for(lambda: max(done()) > 1, "a popular file type to be served")
+        page.get_by_role("button", name="Pause").click()
+        heading = page.locator("#queues").get_by_role("button", name="Done")
+        heading.click()
+        most_first = done()
+        assert len(most_first) == 100
+        assert most_first == sorted(most_first, reverse=True)
+        heading.click()
+        assert done() == most_first[::-1] != most_first
