@@ -36,7 +36,7 @@ def load_policy(source: str | Path, scenario: Scenario) -> Policy:
 
 def format_tables(tables: TunedTables) -> str:
     """JSON with a line for each file type, so that two tunings can be compared by eye."""
-    document = tables.model_dump(exclude_none=True)
+    document = tables.model_dump()
     files = ",\n".join(f"  {_json(name)}: {_json(t)}" for name, t in document.pop("files").items())
     head = "".join(f" {_json(key)}: {_json(value)},\n" for key, value in document.items())
     return f'{{\n{head} "files": {{\n{files}\n }}\n}}\n'

@@ -17,7 +17,7 @@ from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import FINITE_TIER, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError, listed, quoted
 from whittlecdn.scheduling.fields import Name, Positive, Table, format_version
-from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
+from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import MAX_FILE_TYPES, MAX_REPLICAS, MAX_SERVERS, Scenario
 
 TUNED = "tuned"
@@ -46,8 +46,6 @@ class TunedTables(Table):
     servers: Annotated[dict[Name, Positive], Field(max_length=MAX_SERVERS)]
     """The rates that the tables were tuned for."""
     files: Annotated[dict[Name, TunedFileType], Field(max_length=MAX_FILE_TYPES)]
-    same_as: Literal["whittle", "max-weight"] | None = None
-    """Set, and the tables left empty, where tuning found nothing better than this policy."""
 
     @model_validator(mode="after")
     def _servers_resolve(self) -> Self:
@@ -61,8 +59,7 @@ class TunedTables(Table):
         if difference := self._difference(scenario):
             raise InputError(f"tuned for a different network: {difference}; run `tune` again")
         digest = hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:12]
-        bids = POLICIES[self.same_as].bids if self.same_as else self._bids
-        return Policy(TUNED, Rule.SMALLEST_BID, bids, fingerprint=digest)
+        return Policy(TUNED, Rule.SMALLEST_BID, self._bids, fingerprint=digest)
 
     def _bids(self, replica: Replica) -> BidTable:
         file = self.files[replica.file]

@@ -41,9 +41,8 @@ def tune(
 
         tuning = evaluation.tune(source, budget=budget, seed=seed, order=order, progress=progress)
     tuning.save(path)
-    if not tuning.improved:
-        same = tuning.tables.same_as
-        output.warn(f"tuning found no gain over {same}, so the file runs the same as {same}")
+    for warning in tuning.warnings:
+        output.warn(warning)
     if as_json:
         output.print_json(tuning)
     else:
@@ -59,6 +58,6 @@ def _print(tuning: "Tuning") -> None:
     if tuning.optimal is not None:
         table.add_row("optimal", output.figure(tuning.optimal))
     output.stdout.print("", table, "")
-    if tuning.gain is not None:
+    if tuning.improved and tuning.gain is not None:
         interval = f" ± {tuning.gain_ci95:.1%}" if tuning.gain_ci95 else ""
         output.say(f"The tuned policy costs {tuning.gain:.1%}{interval} less than whittle.")

@@ -7,7 +7,8 @@ So the tables that save most are a longest path, which dynamic programming finds
 """
 
 import math
-import time
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from whittlecdn.evaluation.compiled import compiled
 from whittlecdn.evaluation.exact.chain import Chain, Evaluation
 from whittlecdn.evaluation.exact.plans import evaluate
 from whittlecdn.evaluation.inputs import Progress
-from whittlecdn.evaluation.tuner.tables import tables_of
+from whittlecdn.evaluation.tuner.budget import Budget
+from whittlecdn.evaluation.tuner.tables import tables_of, tail_weights
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.policies import POLICIES
@@ -25,49 +27,55 @@ from whittlecdn.scheduling.tuned import TunedTables
 # bonus of these fractions for keeping a choice, which leaves only the surer changes.
 _LOYALTIES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _NEGLIGIBLE = 1e-4
-_MOST_STEPS = 30
+_MOST_TRIALS = 90
 # States that hardly occur count a little, so that the tables make sense under other traffic too.
 _RARE_STATES_WEIGHT = 1e-5
 
 _Urgencies = list[Floats]
+_Trial = tuple[float, _Urgencies]
 
 
-def fit_tables(optimum: Evaluation, deadline: float, progress: Progress) -> TunedTables:
+def fit_tables(optimum: Evaluation, budget: Budget, progress: Progress) -> TunedTables:
     """Descend from the optimum and from both baselines, and keep the best tables reached."""
     chain = optimum.chain
-    starts = ("optimal", "max-weight", "whittle")
+    most_trials = min(max(int(budget.evaluated_states / optimum.law.size), 1), _MOST_TRIALS)
     lowest, best = math.inf, _best_urgencies(optimum, loyalty=0)
-    for number, name in enumerate(starts, start=1):
-        try:
-            start = optimum if name == "optimal" else evaluate(chain, POLICIES[name], optimum)
-            cost, urgencies = _descend(start, deadline)
-        except RunError:  # A start that is all but unstable; the others remain.
-            continue
+    for number, (cost, urgencies) in enumerate(_trials(optimum), start=1):
         if cost < lowest:
             lowest, best = cost, urgencies
-        progress(number / len(starts))
-        if lowest <= _cost(optimum) * (1 + 5 * _NEGLIGIBLE) or time.monotonic() > deadline:
+        progress(number / most_trials)
+        unbeatable = lowest <= _cost(optimum) * (1 + 5 * _NEGLIGIBLE)
+        if unbeatable or number == most_trials or not budget.in_time():
             break
-    return tables_of(chain.scenario, best)
+    return tables_of(chain.scenario, best, tail_weights(chain.scenario))
 
 
-def _descend(start: Evaluation, deadline: float) -> tuple[float, _Urgencies]:
+def _trials(optimum: Evaluation) -> Iterator[_Trial]:
+    for name in ("optimal", "max-weight", "whittle"):
+        # The equations of a start that is all but unstable may not converge; the others remain.
+        with suppress(RunError):
+            policy = POLICIES[name]
+            start = optimum if name == "optimal" else evaluate(optimum.chain, policy, optimum)
+            yield from _descent(start)
+
+
+def _descent(start: Evaluation) -> Iterator[_Trial]:
     chain = start.chain
     urgencies = _best_urgencies(start, loyalty=0)
     current = chain.evaluate(_plan(chain, urgencies), start)
-    steps = level = 0
-    while level < len(_LOYALTIES) and steps < _MOST_STEPS and time.monotonic() < deadline:
-        proposed = _best_urgencies(current, _LOYALTIES[level])
-        plan = _plan(chain, proposed)
+    yield _cost(current), urgencies
+    level = 0
+    while level < len(_LOYALTIES):
+        urgencies = _best_urgencies(current, _LOYALTIES[level])
+        plan = _plan(chain, urgencies)
         if current.gain_from(plan) < _NEGLIGIBLE * abs(current.cost):
-            break
-        steps += 1
+            return
         trial = chain.evaluate(plan, current)
+        yield _cost(trial), urgencies
         if _cost(trial) < _cost(current):
-            current, urgencies, level = trial, proposed, max(level - 1, 0)
+            current, level = trial, max(level - 1, 0)
         else:
             level += 1
-    return _cost(current), urgencies
 
 
 def _cost(evaluation: Evaluation) -> float:

@@ -4,7 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from whittlecdn.evaluation.simulator.model import policy_bids
 from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.tuned import MAX_TABLE_LENGTH, TunedFileType, TunedTables
 
@@ -19,14 +21,20 @@ def tail_weights(scenario: Scenario) -> Floats:
     return relative
 
 
-def tables_of(scenario: Scenario, urgencies: Iterable[Floats]) -> TunedTables:
+def tables_of(scenario: Scenario, urgencies: Iterable[Floats], weights: Floats) -> TunedTables:
     """`urgencies` has, for each replica in the order of `Network`, those at lengths 1, 2, …"""
     rows = (tuple(row[:MAX_TABLE_LENGTH].round(_DECIMALS).tolist()) for row in urgencies)
-    weights = tail_weights(scenario).tolist()
     return TunedTables(
         servers={name: server.rate for name, server in scenario.servers.items()},
         files={
             name: TunedFileType(weight=weight, urgency={s: next(rows) for s in file.servers})
-            for (name, file), weight in zip(scenario.files.items(), weights, strict=True)
+            for (name, file), weight in zip(scenario.files.items(), weights.tolist(), strict=True)
         },
     )
+
+
+def imitation(scenario: Scenario, policy: Policy, length: int) -> TunedTables:
+    """Tables that choose as `policy` does up to `length`, and as `max-weight` does past it."""
+    bids = policy_bids(scenario, policy)(slice(None), length)
+    ranks = np.unique(bids).searchsorted(bids)
+    return tables_of(scenario, -ranks * 10.0**-_DECIMALS, np.ones(len(scenario.files)))
