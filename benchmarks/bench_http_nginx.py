@@ -40,6 +40,7 @@ def measure():
         www, scenario = Path(scratch, "www"), Path(scratch, "ring.toml")
         *backends, front = free_urls(LOOPBACK, range(SERVERS + 1)).values()
         _write_site(www, scenario, backends)
+        plain = _write_plain_servers(Path(scratch, "plain.toml"), backends)
 
         def load(url):
             options = f"--url={url}", f"--duration={SECONDS}", f"--seed={SEED}"
@@ -50,7 +51,7 @@ def measure():
         ports = [port_of(url) for url in [*backends, front]]
         with (
             Broker("embedded") as broker,
-            Process.whittlecdn("server", scenario, f"--broker={broker.url}") as servers,
+            Process.whittlecdn("server", plain, f"--broker={broker.url}") as servers,
             nginx(_balancer(backends, front), ports),
         ):
             servers.wait_for_event("connected")
@@ -92,6 +93,16 @@ def _write_site(www, scenario, backends):
             mean_size = {mean_size}
         """
     scenario.write_text(text)
+
+
+def _write_plain_servers(path, backends):
+    """With one file type, a server takes its connections in turn whatever they ask for."""
+    names = [f"s{at}" for at in range(SERVERS)]
+    lines = [f'files.all = {{ paths = "/*", servers = {names} }}']
+    for name, url in zip(names, backends, strict=True):
+        lines.append(f'servers.{name} = {{ rate = {RATE}, url = "{url}", directory = "www" }}')
+    path.write_text("\n".join(lines))
+    return path
 
 
 def _balancer(backends, front):

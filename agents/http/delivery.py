@@ -90,11 +90,12 @@ class Delivery:
             self._queue.review(self._download)
             timer = loop.call_later(_SHED_AFTER_S, self._download.shed)
 
-        timer = loop.call_later(_STALLED_AFTER_S, stall)
+        began_at, timer = clock(), loop.call_later(_STALLED_AFTER_S, stall)
         try:
             yield
         finally:
             timer.cancel()
+            self._download.waited_for_client(clock() - began_at)
 
     async def _watch_sources(self) -> None:
         """Take in servers that return, catch up, or turn out to hold the same bytes."""

@@ -3,7 +3,7 @@
 import asyncio
 from http import HTTPStatus
 
-from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.http.alarm import Alarm
 from whittlecdn.agents.http.download import Download
 from whittlecdn.agents.http.estimate import Estimator
 from whittlecdn.agents.http.replicas import Replicas
@@ -25,9 +25,8 @@ class Dispatcher:
         self._news: dict[Download, asyncio.Event] = {}
         self._fetches: set[asyncio.Task[None]] = set()
         self._told_ready = 0
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = NEVER
-        self._transfer.on_regrant = self._step_soon
+        self._alarm = Alarm(self._step)
+        self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
 
     def admit(self, download: Download, news: asyncio.Event) -> bool:
         """`news` is set whenever one of the download's pieces is settled."""
@@ -59,21 +58,7 @@ class Dispatcher:
         if file_type or transfer.ledger.changed or transfer.ready != self._told_ready:
             self._told_ready = transfer.ready
             self._runner.touch(self._agent)
-        self._step_at(transfer.due_at(now))
-
-    def _step_soon(self) -> None:
-        self._step_at(clock())
-
-    def _step_at(self, at: float) -> None:
-        if at < self._timer_at:
-            if self._timer:
-                self._timer.cancel()
-            self._timer_at = at
-            self._timer = asyncio.get_running_loop().call_later(at - clock(), self._ring)
-
-    def _ring(self) -> None:
-        self._timer, self._timer_at = None, NEVER
-        self._step()
+        self._alarm.ring_by(transfer.due_at(now))
 
     async def _fetch(self, piece: Piece) -> None:
         outcome = await self._replicas.fetch(piece)

@@ -1,12 +1,15 @@
 """One response's bytes: which are still to ask for, and putting those that come in order."""
 
 import heapq
+import math
 from collections.abc import Mapping
 
 MAX_REACH_BYTES = 16 * 2**20
-_STALLED_REACH_BYTES = 2**17
-_WORTH_SHEDDING_BYTES = 4 * _STALLED_REACH_BYTES
-_REACH_REGAINED = 1 / 8
+_FIRST_REACH_BYTES, _LEAST_REACH_BYTES = 2**21, 2**17
+_WORTH_SHEDDING_BYTES = 4 * _LEAST_REACH_BYTES
+# The reach grows with the bytes that a client takes and fades while it keeps us waiting, so it
+# settles at an eighth of a second of its speed. Many slow clients thus hold as little as one fast.
+_REACH_PER_BYTE, _REACH_FADES_S = 0.5, 0.25
 
 
 class Download:
@@ -26,7 +29,7 @@ class Download:
         """Whether the client has yet to accept what it was last given."""
         self._gaps = [(start, end)]
         self._fetched: dict[int, memoryview] = {}
-        self._reach = MAX_REACH_BYTES
+        self._reach = _FIRST_REACH_BYTES
         """How far past `position` to ask, which bounds the memory held."""
 
     @property
@@ -61,14 +64,17 @@ class Download:
         if len(data) > most:
             data, self._fetched[self.position + most] = data[:most], data[most:]
         self.position += len(data)
-        self._reach = min(self._reach + int(len(data) * _REACH_REGAINED), MAX_REACH_BYTES)
+        self._reach = min(self._reach + int(len(data) * _REACH_PER_BYTE), MAX_REACH_BYTES)
         return data
 
+    def waited_for_client(self, seconds: float) -> None:
+        faded = int(self._reach * math.exp(-seconds / _REACH_FADES_S))
+        self._reach = max(faded, _LEAST_REACH_BYTES)
+
     def shed(self) -> None:
-        """Free the memory of a long-stalled client, and fetch less far ahead for it from now."""
+        """Free the memory of a long-stalled client."""
         if sum(map(len, self._fetched.values())) > _WORTH_SHEDDING_BYTES:
             self.forget_fetched()
-        self._reach = _STALLED_REACH_BYTES
 
     def forget_fetched(self) -> None:
         for start, data in self._fetched.items():

@@ -19,6 +19,7 @@ from whittlecdn.scheduling.scenario import Scenario
 
 _ATTEMPTS = 3
 _NO_SERVER = "no server of this path answers"
+_NO_INDEX = f"folders are not listed, and there is no {wire.INDEX_PAGE} here"
 
 
 class Front:
@@ -87,7 +88,7 @@ class Front:
             if plan is None:
                 if not survey.answered:
                     raise StrandedError
-                return plain(HTTPStatus.NOT_FOUND)
+                return plain(HTTPStatus.NOT_FOUND, _NO_INDEX if path.endswith("/") else "")
 
         version, (status, headers, start, end) = plan
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:

@@ -1,13 +1,13 @@
 """A server's HTTP side: byte ranges of its files, at its rate, to the queue of its choice."""
 
 import asyncio
-from collections import defaultdict
 from http import HTTPStatus
 
 from aiohttp import web
 
 from whittlecdn.agents.http import semantics, wire
-from whittlecdn.agents.http.gate import Bucket, Gate
+from whittlecdn.agents.http.alarm import Alarm
+from whittlecdn.agents.http.gate import Gate
 from whittlecdn.agents.http.listener import break_off, plain
 from whittlecdn.agents.http.store import ChangedError, OpenFile, Store
 from whittlecdn.agents.runner import clock
@@ -17,28 +17,14 @@ from whittlecdn.scheduling.routing import Router
 _ASK_AGAIN_S = 0.1
 
 
-class Throttle:
-    """Lets bytes through a `Bucket`, first come first served."""
-
-    def __init__(self) -> None:
-        self._bucket = Bucket()
-        self._line = asyncio.Lock()
-
-    async def spend(self, size: int, rate: float) -> None:
-        async with self._line:
-            while wait_s := self._bucket.take(size / rate, clock()):  # noqa: ASYNC110
-                await asyncio.sleep(wait_s)
-
-
 class Origin:
-    def __init__(self, agent: ServerAgent, gate: Gate, store: Store, router: Router) -> None:
+    def __init__(self, agent: ServerAgent, store: Store, router: Router, *, lends: bool) -> None:
         self._stored = {peer.name for peer in agent.watches}
         self._log = agent.log
-        self._gate = gate
+        self._gate = Gate[asyncio.Event](agent, lends=lends)
         self._store = store
         self._router = router
-        self._throttle = Throttle()
-        self._shares = defaultdict[str, Throttle](Throttle)
+        self._alarm = Alarm(self._release)
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if request.method not in {"GET", "HEAD"}:
@@ -76,7 +62,7 @@ class Origin:
         self, request: web.BaseRequest, file: str, opened: OpenFile, answer: semantics.Answer
     ) -> web.StreamResponse:
         gate, (status, headers, at, end) = self._gate, answer
-        size = min(end - at, wire.piece_bytes(gate.rate))
+        size = min(end - at, gate.largest_piece)
         if not gate.admits(file, size, clock(), sip=wire.SIP in request.headers):
             return plain(HTTPStatus.TOO_MANY_REQUESTS, "this server is serving another queue")
         data = await self._read_in_turn(file, opened, at, size)
@@ -89,7 +75,7 @@ class Origin:
             await response.prepare(request)
             await response.write(data)
             while (at := at + size) < end:
-                size = min(end - at, gate.piece_bytes(file))
+                size = min(end - at, gate.largest_piece)
                 while not gate.admits(file, size, clock()):  # noqa: ASYNC110
                     await asyncio.sleep(_ASK_AGAIN_S)
                 await response.write(await self._read_in_turn(file, opened, at, size))
@@ -102,9 +88,16 @@ class Origin:
     ) -> bytes | bytearray:
         # Reading comes first: a slow disk would bunch up pieces that had been spaced out.
         data = await opened.read(start, size)
-        gate = self._gate
-        if (share := gate.share(file)) < gate.rate:
-            await self._shares[file].spend(size, share)
-        await self._throttle.spend(size, gate.rate)
-        gate.note_use(file, clock())
+        turn = asyncio.Event()
+        self._gate.join(file, turn, size)
+        try:
+            self._release()
+            await turn.wait()
+        finally:
+            self._gate.leave(file, turn)
         return data
+
+    def _release(self) -> None:
+        for turn in self._gate.release(clock()):
+            turn.set()
+        self._alarm.ring_by(self._gate.due_at)

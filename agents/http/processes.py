@@ -10,7 +10,6 @@ from whittlecdn.agents.cluster import Cluster
 from whittlecdn.agents.http.access_log import AccessLog
 from whittlecdn.agents.http.dispatcher import Dispatcher
 from whittlecdn.agents.http.front import Front
-from whittlecdn.agents.http.gate import Gate
 from whittlecdn.agents.http.listener import serving, url_of
 from whittlecdn.agents.http.origin import Origin
 from whittlecdn.agents.http.replicas import Replicas, client_session
@@ -42,8 +41,7 @@ async def run_servers(
     runner = make_runner(cluster, agents, broker, health_file)
     async with contextlib.AsyncExitStack() as stack:
         for agent, (listener, directory) in zip(agents, places.values(), strict=True):
-            gate = Gate(agent, lends=cluster.policy.busy_only)
-            origin = Origin(agent, gate, stores[directory], router)
+            origin = Origin(agent, stores[directory], router, lends=cluster.policy.busy_only)
             await stack.enter_async_context(serving(listener, origin.handle))
             agent.log.info("listening", url=url_of(listener), directory=str(directory))
         await runner.run()

@@ -114,8 +114,9 @@ def placed(scenario: Scenario, directory: Path, urls: Mapping[str, str], front: 
 
 def _folders(directory: Path) -> list[str]:
     with os.scandir(directory) as entries:
-        names = [entry.name for entry in entries if _can_name_a_type(entry.name) and entry.is_dir()]
-    return sorted(names)[:MAX_FOLDERS]
+        # Unlike an entry's own is_dir, this takes a link that loops as no folder.
+        names = [entry.name for entry in entries if os.path.isdir(entry)]  # noqa: PTH112
+    return sorted(filter(_can_name_a_type, names))[:MAX_FOLDERS]
 
 
 def _can_name_a_type(name: str) -> bool:

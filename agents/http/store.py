@@ -23,6 +23,7 @@ MAX_DIGESTS = 200_000
 DIGEST_WAIT_S = 0.25
 """A file that takes longer to read is served before its digest is known."""
 
+_LARGEST_AWAITED_BYTES = 2**28
 _BLOCK_BYTES = 4 * 2**20
 _SMALL_FILE_BYTES = 2**18
 _BLOCKS_AT_ONCE = 2
@@ -117,7 +118,8 @@ class Store:
             return self._digests[stamp]
         if stamp not in self._digesting:
             self._digesting[stamp] = asyncio.create_task(self._learn(file.duplicate(), stamp))
-        await asyncio.wait([self._digesting[stamp]], timeout=DIGEST_WAIT_S)
+        if file.copy.size <= _LARGEST_AWAITED_BYTES:
+            await asyncio.wait([self._digesting[stamp]], timeout=DIGEST_WAIT_S)
         return self._digests.get(stamp)
 
     async def digest_of_range(self, file: OpenFile, start: int, end: int) -> str:

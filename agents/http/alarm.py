@@ -1,0 +1,26 @@
+"""A timer for an I/O-free part that says when it is next due."""
+
+import asyncio
+from collections.abc import Callable
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.runner import clock
+
+
+class Alarm:
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callback = callback
+        self._timer: asyncio.TimerHandle | None = None
+        self._at = NEVER
+
+    def ring_by(self, at: float) -> None:
+        """It may ring sooner, for an earlier call."""
+        if at < self._at:
+            if self._timer:
+                self._timer.cancel()
+            self._at = at
+            self._timer = asyncio.get_running_loop().call_later(at - clock(), self._ring)
+
+    def _ring(self) -> None:
+        self._timer, self._at = None, NEVER
+        self._callback()
