@@ -41,12 +41,15 @@ class BrokerAddress:
             (parts.hostname or "").encode("idna")
         except ValueError:
             raise InputError(f"{expected}, with a valid host and a port up to 65535") from None
-        if parts.scheme not in _PORTS or not parts.hostname or parts.path.strip("/") or port == 0:
+        # Among these is a password with an unescaped / ? or #, whose user would pass for the host.
+        if parts.path.strip("/") or parts.query or parts.fragment:
+            raise InputError(f"{expected}, with nothing after the port")
+        if parts.scheme not in _PORTS or not parts.hostname or port == 0:
             raise InputError(expected)
         if ca_file and parts.scheme != "mqtts":
             raise InputError("--ca-file needs an mqtts:// broker; mqtt:// is not encrypted")
         if password_file:
-            password = read_text(password_file, _MAX_PASSWORD_FILE_BYTES).rstrip("\n")
+            password = _read_password(password_file)
         username = username or unquote(parts.username or "") or None
         password = password or unquote(parts.password or "") or None
         if password and not username:
@@ -64,3 +67,12 @@ class BrokerAddress:
     def __str__(self) -> str:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+
+def _read_password(path: Path) -> str:
+    password = read_text(path, _MAX_PASSWORD_FILE_BYTES).strip("\n")
+    if not password:
+        raise InputError(f"{path}: it holds no password")
+    if "\n" in password:
+        raise InputError(f"{path}: it has more than one line; it must hold the password alone")
+    return password

@@ -1,0 +1,60 @@
+# `agent` runs any queue, server or load generator; `monitor` adds what predicts the cost;
+# `broker` runs Mosquitto.
+# The context is the folder that holds agents/, be that a checkout or the installed package.
+
+ARG BASE_IMAGE=debian:bookworm-slim
+
+FROM ${BASE_IMAGE} AS base
+RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin whittlecdn
+
+
+FROM base AS python
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends ca-certificates python3 \
+ && rm -rf /var/lib/apt/lists/*
+ENV PATH=/opt/code/bin:$PATH PYTHONPATH=/opt/code:/opt/libraries:/opt/numba PYTHONUNBUFFERED=1
+
+
+FROM python AS build
+RUN apt-get update && apt-get install --yes --no-install-recommends python3-pip
+COPY pyproject.toml /src/
+# No container embeds a broker or draws a plot, and only the monitor compiles.
+RUN python3 -c 'import sys, tomllib; \
+print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")' < /src/pyproject.toml \
+  | grep -Ev '^(amqtt|matplotlib)' > /tmp/requirements \
+ && pip install --no-cache-dir --no-compile --target /opt/libraries -r /tmp/requirements \
+ && find /opt/libraries -type d -name tests -prune -exec rm -r {} + \
+ && mkdir /opt/numba \
+ && mv /opt/libraries/numba* /opt/libraries/llvmlite* /opt/numba \
+ && python3 -m compileall -q -j 0 /opt/libraries /opt/numba
+COPY . /src
+RUN touch /src/README.md \
+ && pip install --no-cache-dir --no-deps --target /opt/code /src \
+ && mkdir /opt/mosquitto \
+ && python3 -m whittlecdn.broker.mosquitto settings > /opt/mosquitto/settings \
+ && python3 -m whittlecdn.broker.mosquitto acl > /opt/mosquitto/acl \
+ && tr -d '\r' < /src/agents/compose/start-broker.sh > /opt/mosquitto/start-broker.sh
+
+
+FROM python AS agent
+# A new volume takes its owner from the folder that it is mounted on.
+RUN install -d -o whittlecdn /run/whittlecdn
+COPY --from=build /opt/libraries /opt/libraries
+COPY --from=build /opt/code /opt/code
+USER 10001:10001
+ENTRYPOINT ["whittlecdn"]
+
+
+FROM agent AS monitor
+COPY --from=build /opt/numba /opt/numba
+ENV NUMBA_CACHE_DIR=/tmp/numba
+
+
+FROM base AS broker
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends mosquitto \
+ && rm -rf /var/lib/apt/lists/*
+RUN install -d -o whittlecdn /passwords/queue /passwords/server /passwords/load /passwords/monitor
+COPY --from=build /opt/mosquitto /opt/mosquitto
+USER 10001:10001
+ENTRYPOINT ["sh", "/opt/mosquitto/start-broker.sh"]

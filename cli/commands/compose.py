@@ -1,0 +1,48 @@
+import sys
+from typing import Annotated
+
+import typer
+
+from whittlecdn.cli.deployment import MAX_SPEEDUP
+from whittlecdn.cli.options import LIVE, AllowOverloadOption, PolicyOption, ScenarioArgument, within
+
+app = typer.Typer()
+
+DefaultSpeedupOption = Annotated[
+    float | None,
+    typer.Option(
+        "--speedup",
+        callback=within(1e-9, MAX_SPEEDUP),
+        help="Scenario seconds per wall-clock second. Default: a safe one, at most 20.",
+    ),
+]
+PackOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        callback=within(1, 1_000_000),
+        help="Up to N agents to a container. Default: one, unless there are more than 32.",
+    ),
+]
+
+
+@app.command(rich_help_panel=LIVE)
+def compose(
+    source: ScenarioArgument,
+    policy: PolicyOption = "whittle",
+    speedup: DefaultSpeedupOption = None,
+    pack: PackOption = None,
+    allow_overload: AllowOverloadOption = False,
+) -> None:
+    """Print a Compose file, to be saved in this directory as docker-compose.yml."""
+    from whittlecdn.agents.compose.document import compose_file
+    from whittlecdn.cli.live import refuse_overload
+    from whittlecdn.scheduling.scenario_file import load_scenario
+
+    scenario = load_scenario(source)
+    refuse_overload(scenario, allow_overload)
+    text = compose_file(
+        source, scenario, policy=policy, speedup=speedup, pack=pack, allow_overload=allow_overload
+    )
+    # Compose reads UTF-8, whatever this terminal's encoding is.
+    sys.stdout.buffer.write(text.encode())

@@ -1,0 +1,56 @@
+"""The image that the tests build on: Debian's own if it is here, or else a stand-in for it.
+
+The stand-in is made with debootstrap, which needs root. It is kept, since it takes minutes.
+"""
+
+import os
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.support.processes import find_program
+
+DEBIAN = "debian:bookworm-slim"
+STAND_IN = "whittlecdn-test-base:bookworm"
+# What the slim image leaves out.
+_TRIMMED = [
+    "var/cache/apt",
+    "var/lib/apt/lists",
+    *(f"usr/share/{d}" for d in ("doc", "locale", "man")),
+]
+
+
+def base_image():
+    for image in DEBIAN, STAND_IN:
+        if (
+            subprocess.run(["docker", "image", "inspect", image], capture_output=True).returncode
+            == 0
+        ):
+            return image
+    debootstrap = find_program("debootstrap")
+    assert debootstrap and os.geteuid() == 0, f"pull {DEBIAN}, or run as root with debootstrap"
+    with tempfile.TemporaryDirectory() as directory:
+        root = Path(directory)
+        root.chmod(0o755)
+        subprocess.run([debootstrap, "--variant=minbase", "bookworm", root], check=True)
+        import_stand_in(root)
+    return STAND_IN
+
+
+def import_stand_in(root):
+    for folder in _TRIMMED:
+        shutil.rmtree(root / folder)
+    # As in Debian's image: apt keeps no downloads, and installing a daemon does not start it.
+    (root / "etc/apt/apt.conf.d/docker").write_text(
+        'Acquire::Languages "none";\nDir::Cache::pkgcache "";\nDir::Cache::srcpkgcache "";\n'
+        'DPkg::Post-Invoke { "rm -f /var/cache/apt/archives/*.deb"; };\n'
+    )
+    (root / "usr/sbin/policy-rc.d").write_text("#!/bin/sh\nexit 101\n")
+    (root / "usr/sbin/policy-rc.d").chmod(0o755)
+    # Where this host's pip needs certificates of its own to reach its index, so does a build's.
+    if certificates := os.environ.get("PIP_CERT"):
+        shutil.copy(certificates, root / "etc/pip.crt")
+        (root / "etc/pip.conf").write_text("[global]\ncert = /etc/pip.crt\n")
+    with subprocess.Popen(["tar", "-C", root, "-c", "."], stdout=subprocess.PIPE) as tar:
+        subprocess.run(["docker", "import", "-", STAND_IN], stdin=tar.stdout, check=True)

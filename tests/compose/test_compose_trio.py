@@ -1,0 +1,185 @@
+"""The committed docker-compose.yml, from `up` to `down`. The tests share one cluster."""
+
+import json
+import os
+import re
+import signal
+import time
+
+import pytest
+
+from tests.compose.project import PROBE, Project, assert_all_done, docker, log_of, service_of
+from tests.support.processes import wait_for
+
+pytestmark = pytest.mark.compose
+
+QUEUES, SERVERS = ["queue-f1", "queue-f2", "queue-f3"], ["server-s1", "server-s2"]
+GRANT, INDEX = "whittlecdn/v1/default/server/grant/f1", "whittlecdn/v1/default/queue/index/f1"
+
+
+@pytest.fixture(scope="module")
+def project(clone, base):
+    with Project(clone, base) as project:
+        yield project
+
+
+@pytest.fixture
+def trio(project):
+    if set(project.health().values()) != {"healthy"}:
+        project.up()
+    return project
+
+
+def test_comes_up_healthy_unprivileged_and_on_loopback_only(trio):
+    containers = trio.containers()
+    assert sorted(map(service_of, containers)) == ["broker", "load", "monitor", *QUEUES, *SERVERS]
+    published = []
+    for container in containers:
+        assert container["State"]["Health"]["Status"] == "healthy"
+        assert container["RestartCount"] == 0
+        assert docker("exec", container["Id"], "id", "-u") == "10001"
+        for bindings in container["NetworkSettings"]["Ports"].values():
+            published += [(b["HostIp"], int(b["HostPort"])) for b in bindings or ()]
+    assert published == [("127.0.0.1", trio.monitor_port)]
+
+
+def test_injected_load_completes_every_request(trio):
+    summary = trio.run("load", "--rate-factor", "0.2", "--duration", "600").stdout
+    assert "trio under whittle: 600 s at speed-up 20" in summary
+    sent, done, refused = map(
+        int, re.search(r"^ ?all +(\d+) +(\d+) +(\d+)", summary, re.M).groups()
+    )
+    assert (done, refused) == (sent, 0)
+    assert sent > 15
+
+
+def test_each_log_tells_its_own_agents_story(trio):
+    for services, events in (
+        (QUEUES, ["arrived", "published index", "departed"]),
+        (SERVERS, ["switched to"]),
+    ):
+        for service in services:
+            for event in events:
+                trio.wait_for_log(service, event)
+            log = trio.compose("logs", "--no-color", service).stdout
+            assert set(re.findall(r"\d\d\.\d{3} (\S+)", log)) == {service}
+
+
+def test_monitor_counts_the_steady_load(trio):
+    assert "<html" in trio.monitor("/")
+    done = re.compile(r'^whittlecdn_\w*done\w*\{.*"f2".*\} [1-9]', re.M)
+    wait_for(lambda: done.search(trio.monitor("/metrics")), "a request in /metrics")
+
+
+def test_anonymous_client_is_turned_away(trio):
+    done = trio.run(
+        "-e", "WHITTLECDN_USERNAME=", "-e", "WHITTLECDN_PASSWORD_FILE=", "load", check=False
+    )
+    assert done.returncode == 2
+    assert done.stderr.count("needs a username and password") == 1
+
+
+@pytest.mark.parametrize(("service", "allowed"), [("load", []), ("server-s1", [GRANT])])
+def test_only_a_server_can_publish_a_grant(trio, service, allowed):
+    heard = docker("exec", trio.container(service)["Id"], "python3", "-c", PROBE, GRANT, INDEX)
+    assert json.loads(heard) == allowed
+
+
+def passwords_of(project):
+    listing = "for file in /passwords/*/password; do cat $file; echo; done"
+    return docker("exec", project.container("broker")["Id"], "sh", "-c", listing).split()
+
+
+def test_passwords_are_random_and_unlogged_and_a_container_has_only_its_own(trio):
+    passwords = passwords_of(trio)
+    assert len(set(passwords)) == 4
+    assert {len(password) for password in passwords} == {48}
+    visible = trio.compose("logs").stdout + json.dumps(trio.containers())
+    assert not any(password in visible for password in passwords)
+    mounts = [(mount["Name"], mount["RW"]) for mount in trio.container("load")["Mounts"]]
+    assert mounts == [(f"{trio.name}_load-password", False)]
+
+
+def test_generators_run_side_by_side(trio):
+    trio.up("--scale", "load=3")
+    try:
+        seeds = set()
+        for container in trio.containers("load"):
+            seeds.update(wait_for(lambda c=container: re.findall(r"seed=(\d+)", log_of(c["Id"]))))
+        assert len(seeds) == 3
+        done = trio.run("load", "--rate-factor=0.2", "--duration=200", "--json")
+        assert_all_done(json.loads(done.stdout))
+        assert {container["RestartCount"] for container in trio.containers("load")} == {0}
+    finally:
+        trio.up("--scale", "load=1")
+
+
+def kill(project, service):
+    """Docker takes `docker kill` for a deliberate stop, so the repair is ours to make."""
+    container = project.container(service)["Id"]
+    docker("kill", container)
+    return lambda: docker("start", container)
+
+
+def disconnect(project, service):
+    container = project.container(service)["Id"]
+    docker("network", "disconnect", project.network, container)
+    return lambda: docker("network", "connect", f"--alias={service}", project.network, container)
+
+
+@pytest.mark.parametrize("service", ["server-s2", "queue-f2", "broker"])
+@pytest.mark.parametrize("fault", [kill, disconnect])
+def test_no_request_is_lost_to_a_fault(trio, fault, service):
+    arguments = ["--rate-factor=0.6", "--duration=240", "--json"]
+    with trio.in_background("run", "--rm", "-T", "load", *arguments) as load:
+        wait_for(lambda: "started sending" in load.stderr, "the load to start")
+        repair = fault(trio, service)
+        try:
+            noticed = "lost the broker" if service == "broker" else f"peers={service}\n"
+            wait_for(lambda: noticed in load.stderr.partition("started sending")[2], noticed)
+            assert "finished sending" not in load.stderr
+            # Longer than a lease, so that both sides of a cut give each other up.
+            time.sleep(2.5)
+        finally:
+            repair()
+        assert_all_done(load.result(timeout=120))
+    trio.wait_until_healthy()
+
+
+def test_a_crashed_agent_is_restarted(trio):
+    connections = trio.log("server-s1").count(" connected ")
+    os.kill(trio.container("server-s1")["State"]["Pid"], signal.SIGKILL)
+    trio.wait_for_log("server-s1", " connected ", connections + 1)
+    assert trio.container("server-s1")["RestartCount"] == 1
+
+
+def test_an_agent_without_its_broker_is_unhealthy(trio):
+    repair = disconnect(trio, "queue-f1")
+    try:
+        wait_for(lambda: trio.container("queue-f1")["State"]["Health"]["Status"] == "unhealthy")
+    finally:
+        repair()
+    trio.wait_until_healthy()
+
+
+def test_down_is_prompt_and_leaves_only_the_passwords(trio):
+    passwords = passwords_of(trio)
+    started = time.monotonic()
+    trio.compose("down")
+    took_s = time.monotonic() - started
+    print(f"down took {took_s:.1f} s")
+    assert trio.containers() == []
+    assert trio.network not in docker("network", "ls")
+    assert took_s < 5
+    trio.up("broker")
+    assert passwords_of(trio) == passwords
+
+
+def test_variables_set_policy_and_speedup(clone, base):
+    with Project(clone, base, WHITTLECDN_POLICY="max-weight", WHITTLECDN_SPEEDUP="30") as project:
+        project.up()
+        result = json.loads(
+            project.run("load", "--rate-factor=0.5", "--duration=100", "--json").stdout
+        )
+    assert (result["policy"], result["speedup"]) == ("max-weight", 30)
+    assert_all_done(result)
