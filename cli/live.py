@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from whittlecdn.agents.tally import LiveResult
 
 DEFAULT_WALL_SECONDS = 20
+WATCHED_WALL_SECONDS = 300
 
 
 def refuse_overload(scenario: Scenario, allow_overload: bool) -> None:

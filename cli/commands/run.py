@@ -75,9 +75,13 @@ def run(
     workload = workload_for(scenario, trace, field)
     safe = safe_speedup(scenario, workload.request_rate)
     speedup = speedup or safe
-    default_duration = live.DEFAULT_WALL_SECONDS * min(speedup, 5 * safe)
+    # Whoever watches needs time to open the page, and its address must not scroll away.
+    watched = monitor or monitor_port > 0
+    wall_seconds = live.WATCHED_WALL_SECONDS if watched else live.DEFAULT_WALL_SECONDS
+    default_duration = wall_seconds * min(speedup, 5 * safe)
     plan = Plan(workload, Window.of(workload, duration, warmup, default_duration), seed)
-    deployment = deployment.at_rate(workload.request_rate * speedup)
+    if not watched:
+        deployment = deployment.at_rate(workload.request_rate * speedup)
     cluster = deployment.join(
         source,
         scenario,
@@ -90,7 +94,7 @@ def run(
     async def main(stop: "asyncio.Event") -> "LiveResult":
         commands = _worker_commands(source, policy, seed, cluster, workers)
         beside = [] if commands else cluster.all_agents(seed, clock())
-        if monitor or monitor_port:
+        if watched:
             commands.append(live.monitor_command(source, policy, monitor_port))
         async with live.local_cluster(deployment, commands) as broker:
             with output.progress("running") as progress:
