@@ -94,9 +94,18 @@ def monitor(
             if port is not None or not terminal:
                 listener = Listener(host, DEFAULT_PORT if port is None else port, allow_host or ())
                 url = await stack.enter_async_context(Site(agent, runner, title).serving(listener))
-                output.stderr.print(f"The monitor is at {url}", soft_wrap=True)
+                _announce(url)
                 heading += f" at {url}"
             views = [show_in_terminal(agent, runner, heading)] if terminal else []
             await first_of(runner.run(), stop.wait(), keep_forecasting(agent, hint), *views)
 
     run_process(main, supervised=deployment.supervised)
+
+
+def _announce(url: str) -> None:
+    from rich.control import Control
+    from rich.segment import ControlType
+
+    # Under `run`, the parent's progress bar is on this line of the terminal.
+    output.stderr.control(Control(ControlType.CARRIAGE_RETURN, (ControlType.ERASE_IN_LINE, 2)))
+    output.stderr.print(f"The monitor is at {url}", soft_wrap=True)
