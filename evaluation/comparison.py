@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
@@ -19,6 +20,7 @@ from whittlecdn.evaluation.inputs import (
     quietly,
     stage,
 )
+from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment, Simulation
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
 from whittlecdn.evaluation.tuning import check_budget, tune
@@ -46,11 +48,12 @@ class Entry(BaseModel):
     ci95: float | None = None
     gap: float | None = None
     """How far the cost is above that of `Comparison.gap_to`, as a fraction."""
+    gap_ci95: float | None = None
     mean_time: float | None = None
     p99_time: float | None = None
     largest_slowdown: float | None = None
     policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
-    simulation: Simulation | None = Field(exclude=True, repr=False)
+    simulation: Simulation | None = Field(default=None, exclude=True, repr=False)
 
 
 class Comparison(BaseModel):
@@ -63,6 +66,7 @@ class Comparison(BaseModel):
     """`optimal` if its cost is known, otherwise the cheapest policy."""
     skipped: dict[str, str]
     """The policies that do not apply here, and why."""
+    warnings: list[str]
     seed: int
     duration: float
     warmup: float
@@ -70,6 +74,12 @@ class Comparison(BaseModel):
     order: Order
     delay: float
     experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        from whittlecdn.evaluation.report.page import as_html_table
+
+        return as_html_table(self)
 
     def save_csv(self, path: str | Path) -> None:
         from whittlecdn.evaluation.report.rows import as_csv
@@ -87,7 +97,7 @@ class Comparison(BaseModel):
 
 def compare(
     scenario: ScenarioLike,
-    policies: Iterable[PolicyLike] = EVERY_POLICY,
+    policies: Iterable[PolicyLike] | PolicyLike = EVERY_POLICY,
     *,
     duration: float | None = None,
     warmup: float | None = None,
@@ -113,10 +123,10 @@ def compare(
         delay=delay,
         allow_overload=allow_overload,
     )
-    wanted = list(policies)
-    chosen = [as_policy(given, scenario) for given in wanted if given != TUNED]
+    wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
+    chosen = [as_policy(given, scenario) for given in wanted if not _means_tune(given)]
     skipped, start = {}, 0.0
-    if TUNED in wanted:
+    if len(chosen) < len(wanted):
         check_budget(budget)
         start = _TUNING_SHARE
         try:
@@ -137,6 +147,10 @@ def compare(
     return _ranked(experiment, entries, skipped)
 
 
+def _means_tune(given: PolicyLike) -> bool:
+    return isinstance(given, str) and given.lower() == TUNED
+
+
 def _named(policies: list[Policy]) -> dict[str, Policy]:
     """Different policies of one name, such as two tuned files, are numbered in the order given."""
     named: dict[str, Policy] = {}
@@ -151,29 +165,24 @@ def _entry(experiment: Experiment, policy: Policy, progress: Progress) -> Entry:
     if departure and policy.rule is Rule.OPTIMAL:
         raise NotSolvableError(f"the optimum is known only for the model, and {departure}")
     exact = None if departure else _solved(experiment, policy)
-    if exact and not exact.stable:
-        return Entry(stable=False, method="exact", policy=policy, simulation=None)
-    try:
+    if exact is None:
         run = experiment.run(policy, progress, CHEAP_STATES)
-    except NotSolvableError:
-        if not exact:
-            raise
-        run = None
+        if not run.stable:
+            return Entry(stable=False, method="simulated", policy=policy)
+        entry = Entry(stable=True, method="simulated", cost=run.cost, ci95=run.ci95, policy=policy)
+        return _with_times(entry, run)
 
-    if run is None or not (exact or run.stable):
-        cost, method = (exact.cost, "exact") if exact else (None, "simulated")
-        return Entry(stable=bool(exact), method=method, cost=cost, policy=policy, simulation=run)
-    return Entry(
-        stable=True,
-        method="exact" if exact else "simulated",
-        cost=exact.cost if exact else run.cost,
-        ci95=None if exact else run.ci95,
-        mean_time=run.mean_time,
-        p99_time=run.p99_time,
-        largest_slowdown=run.largest_slowdown,
-        policy=policy,
-        simulation=run,
-    )
+    entry = Entry(stable=exact.stable, method="exact", cost=exact.cost, policy=policy)
+    # `balanced-fair` has a formula on networks that are too large for its table.
+    with suppress(NotSolvableError):
+        if exact.stable:
+            return _with_times(entry, experiment.run(policy, progress, CHEAP_STATES))
+    return entry
+
+
+def _with_times(entry: Entry, run: Simulation) -> Entry:
+    times = run.model_dump(include={"mean_time", "p99_time", "largest_slowdown"})
+    return entry.model_copy(update=times | {"simulation": run})
 
 
 def _departure_from_model(experiment: Experiment) -> str | None:
@@ -192,20 +201,33 @@ def _solved(experiment: Experiment, policy: Policy) -> Solution | None:
     return None
 
 
+def _with_gap(entry: Entry, best: Entry) -> Entry:
+    assert entry.cost is not None and best.cost
+    spread = entry.ci95 or best.ci95
+    if entry is best:
+        spread = None
+    elif entry.ci95 and best.ci95 and entry.simulation and best.simulation:
+        # Both met the same requests, so most of their luck cancels.
+        spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
+    # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
+    gap = max(entry.cost / best.cost - 1, 0.0)
+    return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})
+
+
 def _ranked(
     experiment: Experiment, entries: dict[str, Entry], skipped: dict[str, str]
 ) -> Comparison:
     costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
     gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
-    if gap_to and (lowest := costs[gap_to]) > 0:
-        for name, cost in costs.items():
-            # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
-            entries[name] = entries[name].model_copy(update={"gap": max(cost / lowest - 1, 0.0)})
+    if gap_to and costs[gap_to] > 0:
+        entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
+    runs = [entry.simulation for entry in entries.values() if entry.simulation]
     ranking = sorted(entries, key=lambda name: (name != gap_to, costs.get(name, math.inf)))
     return Comparison(
         policies={name: entries[name] for name in ranking},
         gap_to=gap_to,
         skipped=skipped,
+        warnings=list(dict.fromkeys(w for run in runs if run.stable for w in run.warnings)),
         seed=experiment.seed,
         duration=experiment.window.duration,
         warmup=experiment.window.warmup,

@@ -3,10 +3,11 @@
 import math
 import threading
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from pydantic import Field
 
 from whittlecdn.evaluation.inputs import (
     PolicyLike,
@@ -43,16 +44,16 @@ class Simulation(Result):
 
     cost: float
     ci95: float | None
-    """Half the width of the cost's 95% interval. None for a single replay of a trace."""
+    """Half the width of the cost's 95% interval. None for a single run of a trace or a crowd."""
     stable: bool
     """False if a backlog kept growing: the cost then only tells how long the run was."""
     events: int
     replications: int
     order: Order
     delay: float
-    costs: list[float]
+    costs: list[float] = Field(repr=False)
     """Of each replication. One seed gives every policy the same requests, so these pair up."""
-    running_cost: list[float]
+    running_cost: list[float] = Field(repr=False)
     """The average cost from the warm-up until each hundredth of the measured time."""
     utilisation: dict[str, float]
     """By server, the fraction of its rate that did work."""
@@ -98,7 +99,7 @@ class Experiment:
         if not (allow_overload or replay):
             require_stable(scenario)
         if order not in list(Order):
-            raise InputError(unknown("order", str(order), Order))
+            raise InputError(unknown("order", str(order), map(str, Order)))
         if not 1 <= replications <= MAX_REPLICATIONS:
             raise InputError(f"replications must be 1 to {MAX_REPLICATIONS:,}, not {replications}")
         if not 0 <= delay < math.inf:
@@ -130,7 +131,20 @@ class Experiment:
 
             plan = central_plan(self.scenario, policy, most_states)
         model = Model(self.scenario, policy, self.order, self.delay, plan)
-        return self._result(policy, self._tally(model, progress))
+        tally = self._tally(model, progress)
+        return self._result(policy, tally, self._growing(model, tally))
+
+    def _growing(self, model: Model, tally: Tally) -> list[str]:
+        """The file types that the policy does not keep up with. A trace ends, so it cannot tell."""
+        if self.replay:
+            return []
+        growing = tally.growing()
+        if len(growing) and (self.scenario.crowds or self.scenario.cycle):
+            # A crowd or a daily peak may just not have drained yet: judge without them.
+            calm = Synthetic(Scenario(servers=self.scenario.servers, files=self.scenario.files))
+            growing = replace(self, workload=calm)._tally(model, quietly).growing()
+        names = list(self.scenario.files)
+        return [names[file] for file in growing]
 
     def _tally(self, model: Model, progress: Progress) -> Tally:
         abandoned = threading.Event()
@@ -156,17 +170,16 @@ class Experiment:
         finally:
             abandoned.set()
 
-    def _result(self, policy: Policy, tally: Tally) -> Simulation:
+    def _result(self, policy: Policy, tally: Tally, growing: list[str]) -> Simulation:
         curves = np.array(tally.curves)
         if not np.isfinite(curves).all():
             raise RunError("the cost overflowed: a queue grew too long for its cost function")
         costs = curves.mean(axis=1)
-        # One run has only its own stretches to compare, and a trace's are not alike.
-        alone = self.replications == 1 and not self.replay
+        # One run has only its own stretches to compare, and a trace's or a crowd's are not alike.
+        alone = self.replications == 1 and not (self.replay or self.scenario.crowds)
         half_width = ci95(curves.reshape(_BATCHES, -1).mean(axis=1) if alone else costs)
 
         names = list(self.scenario.files)
-        growing = [] if self.replay else [names[file] for file in tally.growing()]
         per_cell = round(len(tally.times) / tally.file_times.shape[1])
         by_file = zip(
             tally.costs / self.replications,

@@ -86,6 +86,8 @@ def outside_the_model(scenario: Scenario) -> str | None:
     for name, file in scenario.files.items():
         if file.sizes.distribution != "exponential":
             return f"the sizes of {name} are {file.sizes.distribution}, not exponential"
+        if file.estimated:
+            return f"the scenario leaves out the {' and '.join(sorted(file.estimated))} of {name}"
     return None
 
 

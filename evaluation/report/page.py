@@ -17,6 +17,7 @@ from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import is_finite
 from whittlecdn.scheduling.policies import Rule
 from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.tuned import TUNED
 
 _MOST_LINES = 6
 _INDEX_LENGTHS = 12
@@ -37,17 +38,32 @@ class _Plot:
 
 
 def as_html(comparison: Comparison, title: str, progress: Progress) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(Path(__file__).with_name("report.html").read_text("utf-8"))
-    return template.render(
+    return _rendered(
+        "report.html",
+        comparison,
         title=title,
         version=comparison.version,
         scenario=comparison.experiment.scenario,
         verdict=_verdict(comparison),
+        plots=_plots(comparison, progress),
+    )
+
+
+def as_html_table(comparison: Comparison) -> str:
+    return _rendered("table.html", comparison)
+
+
+def _rendered(template: str, comparison: Comparison, **more: object) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(template).render(
         headings=rows.headings(comparison),
         rows=rows.rows(comparison),
         notes=rows.notes(comparison),
-        plots=_plots(comparison, progress),
+        **more,
     )
 
 
@@ -56,10 +72,10 @@ def _verdict(comparison: Comparison) -> str:
     name, best = next(live, ("", None))
     if best is None:
         return "None of these policies both runs live and keeps up."
-    verdict = f"Of the policies that run without a coordinator, {name} costs least"
-    if best.gap is None or name == comparison.gap_to:
-        return f"{verdict}."
-    return f"{verdict}: {best.gap:.1%} above {comparison.gap_to}."
+    verdict = f"Of the policies that whittlecdn runs live, {name} costs least"
+    if best.gap is not None and name != comparison.gap_to:
+        verdict += f": {best.gap:.1%} above {comparison.gap_to}"
+    return verdict + (". `whittlecdn tune` writes its tables." if name == TUNED else ".")
 
 
 def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:

@@ -80,7 +80,9 @@ def costs(axes: Axes, entries: Mapping[str, Entry]) -> None:
 def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     for number, (name, run) in enumerate(runs.items()):
         times = np.linspace(run.warmup, run.duration, len(run.running_cost) + 1)[1:]
-        axes.plot(times, run.running_cost, color=_colour(name, number))
+        # A good policy would hide the optimum's line.
+        on_top: Any = {"linestyle": "--", "zorder": 3} if name == "optimal" else {}
+        axes.plot(times, run.running_cost, color=_colour(name, number), **on_top)
     axes.set(xlabel="time (s)", ylabel="running average cost")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter("{x:,.10g}")
@@ -108,7 +110,7 @@ def times_by_file(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     busiest = sorted(sent, key=lambda name: -sent[name].requests_sent)[:MOST_BARS]
     files = [name for name in sent if name in busiest]
     heights = {name: [run.files[f].mean_time or 0 for f in files] for name, run in runs.items()}
-    _grouped_bars(axes, files, heights)
+    grouped_bars(axes, files, heights)
     axes.set(xlabel="file type", ylabel="mean download time (s)")
 
 
@@ -117,7 +119,7 @@ def utilisation(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     busiest = sorted(used, key=lambda name: -used[name])[:MOST_BARS]
     servers = [name for name in used if name in busiest]
     heights = {name: [run.utilisation[s] for s in servers] for name, run in runs.items()}
-    _grouped_bars(axes, servers, heights)
+    grouped_bars(axes, servers, heights)
     axes.set(xlabel="server", ylabel="utilisation", ylim=(0, 1))
     axes.yaxis.set_major_formatter("{x:.0%}")
 
@@ -130,7 +132,7 @@ def cost_against_load(axes: Axes, sweep: Sweep) -> None:
     axes.axvline(sweep.given, color="#999999", linestyle=":")
 
 
-def _grouped_bars(axes: Axes, groups: list[str], heights: dict[str, list[float]]) -> None:
+def grouped_bars(axes: Axes, groups: list[str], heights: dict[str, list[float]]) -> None:
     width = 0.8 / len(heights)
     bars = [
         axes.bar(np.arange(len(groups)) + number * width, row, width, color=_colour(name, number))

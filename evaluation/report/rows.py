@@ -26,6 +26,7 @@ def notes(comparison: Comparison) -> list[str]:
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
         "their replicas.",
         *(f"No {name}: {reason}." for name, reason in comparison.skipped.items()),
+        *(f"Warning: {warning}" for warning in comparison.warnings),
     ]
 
 
@@ -44,9 +45,16 @@ def _cells(entry: Entry) -> list[str]:
     return [
         _figure(entry.cost, 5) if entry.stable else "unstable",
         entry.method if entry.ci95 is None else _figure(entry.ci95, 2),
-        "–" if entry.gap is None else f"{entry.gap:,.1%}",
+        _gap(entry),
         *(_figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
     ]
+
+
+def _gap(entry: Entry) -> str:
+    if entry.gap is None:
+        return "–"
+    spread = "" if entry.gap_ci95 is None else f" ± {100 * entry.gap_ci95:,.1f}"
+    return f"{100 * entry.gap:,.1f}{spread}%"
 
 
 def _figure(value: float | None, digits: int) -> str:

@@ -1,0 +1,44 @@
+"""`solve` against every independently known cost: how near it comes, and how long it takes.
+
+Each time is the wall-clock time of the whole command, start-up included, with numba's cache warm.
+"""
+
+import time
+
+from benchmarks.figures import Figure
+from benchmarks.known_costs import KNOWN_COSTS
+from tests.support.processes import whittlecdn_json
+
+MOST_ERROR, MOST_SECONDS = 1e-3, 20
+
+
+def error(found, known):
+    """Calling a stable policy unstable, or the reverse, is infinitely wrong."""
+    if None in (found, known):
+        return 0 if found == known else float("inf")
+    return abs(found / known - 1)
+
+
+def measure():
+    whittlecdn_json("solve", "trio")  # Compiles.
+    errors, seconds = {}, {}
+    for name, costs in KNOWN_COSTS.items():
+        for policy, known in costs.items():
+            case, started = f"`{policy}` on `{name}`", time.perf_counter()
+            errors[case] = error(whittlecdn_json("solve", name, "--policy", policy)["cost"], known)
+            seconds[case] = time.perf_counter() - started
+
+    worst, slowest = max(errors, key=errors.get), max(seconds, key=seconds.get)
+    yield Figure(
+        f"largest error over {len(errors)} known costs",
+        f"{errors[worst]:.3%} ({worst})",
+        target=f"≤ {MOST_ERROR:.1%}",
+        met=errors[worst] <= MOST_ERROR,
+    )
+    yield Figure(
+        "slowest of them",
+        f"{seconds[slowest]:.1f} s ({slowest})",
+        f"{min(seconds.values()):.1f} s (the quickest)",
+        f"< {MOST_SECONDS} s",
+        seconds[slowest] < MOST_SECONDS,
+    )
