@@ -33,6 +33,7 @@ SAVED_AS = {
     "no last line end": lambda text: text.rstrip("\n").encode(),
     "zeros after a crash": lambda text: text.encode() + bytes(4096),
     "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+    "gzip twice": lambda text: gzip.compress(gzip.compress(text.encode())),
     "bzip2": lambda text: bz2.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode(), preset=0),
 }
@@ -216,6 +217,27 @@ def test_times_that_are_no_dates_count_seconds(logs_of):
 def test_sizes(logs_of, sizes, fields, meant):
     text = table("time;path;size", *(f"{START};/a;{size}" for size in sizes))
     assert [size for _, _, size in requests(logs_of(text, fields=fields))] == meant
+
+
+@pytest.mark.parametrize(
+    ("name", "fields", "unit"),
+    [
+        ("Size (KB)", [], 1e3),
+        ("sizeMiB", [], 2**20),
+        ("traffic_gb", ["size=traffic_gb"], 1e9),
+        ("thumb", ["size=thumb"], 1),
+    ],
+)
+def test_a_unit_in_the_header_applies_to_plain_numbers(logs_of, name, fields, unit):
+    text = table(f"time;path;{name}", *(f"{START};/a;{size}" for size in ("2", "0,5", "8 MB", "-")))
+    sizes = [size for _, _, size in requests(logs_of(text, fields=fields))]
+    assert sizes == [2 * unit, unit / 2, 8e6]
+
+
+def test_a_gzip_cut_off_before_its_first_line_is_said_to_be(logs_of):
+    logs = logs_of(gzip.compress(log_text(samples.combined).encode())[:12])
+    with pytest.warns(InputWarning, match="cut off"), pytest.raises(InputError, match="no entries"):
+        requests(logs)
 
 
 def test_statuses(logs_of):

@@ -32,7 +32,8 @@ _USUAL_NAMES = {
     "size": """bodybytessent responsebodysize edgeresponsebytes edgeresponsebodybytes scbytes
         bytessent sentbytes bytes size responsesize responsebytes respbodysize respbytes bodybytes
         httpresponsebodybytes downstreamcontentsize bytesout sizebytes sizeinbytes sizeb
-        responsesizebytes filesize objectsize contentlength length byteswritten""",
+        responsesizebytes filesize objectsize contentlength length byteswritten sizekb sizekib
+        sizemb sizemib""",
 }
 _PUNCTUATION = re.compile(r"[\W_]+")
 

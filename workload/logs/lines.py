@@ -9,7 +9,7 @@ import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -62,7 +62,8 @@ def pages(source: Path) -> Iterator[Page]:
         with ExitStack() as stack:
             raw = sys.stdin.buffer if source == STDIN else stack.enter_context(source.open("rb"))
             size = source.stat().st_size if source != STDIN and raw.seekable() else 0
-            stream = _decompressed(cast(io.BufferedReader, raw), name)
+            # Twice, because logrotate and downloads compress what a CDN had compressed already.
+            stream = _decompressed(_decompressed(cast(io.BufferedReader, raw), name), name)
             for page in _pages(_texts(stream, name), name):
                 yield page._replace(progress=raw.tell() / size) if size else page
     except UnicodeError:
@@ -72,14 +73,16 @@ def pages(source: Path) -> Iterator[Page]:
         raise InputError(f"{name}: cannot read it: {cause}") from None
 
 
-def _decompressed(raw: io.BufferedReader, name: str) -> io.BufferedIOBase:
-    head = raw.peek(8)
+def _decompressed(raw: io.BufferedReader, name: str) -> io.BufferedReader:
+    head = b""
+    with suppress(EOFError):  # Reading will meet it again, and say that the file is cut off.
+        head = raw.peek(8)
     for magic, advice in _OTHER_CONTAINERS.items():
         if head.startswith(magic):
             raise InputError(f"{name}: this is {advice}")
     for magic, decompress in _DECOMPRESSORS.items():
         if head.startswith(magic):
-            return decompress(raw)
+            return cast(io.BufferedReader, decompress(raw))  # They all can peek.
     return raw
 
 

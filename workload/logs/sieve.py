@@ -63,7 +63,7 @@ class Sieve:
         self._format = log_format
         self._skipped = skipped
         self._clock = Clock(hints)
-        self._scale = Scale(hints)
+        self._scale = Scale(hints, (log_format.fields or {}).get("size", ""))
         # The lines of the page in hand that may still be requests.
         self._rows: Sequence[Any] = []
         self._numbers: Ints = np.arange(0)

@@ -37,6 +37,7 @@ _NO_VALUE = {"", "-", "–", "none", "null", "na", "n/a", "nan"}
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f\u2009](?=\d{3})")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _DECIMAL = re.compile(r"\d*([.,])\d+")
+_UNIT_IN_NAME = re.compile(r"(?:^|size|sent|[\W_])([kmg]i?b)\W*$", re.IGNORECASE)
 _LONGEST_VALUE = 64
 
 
@@ -94,18 +95,27 @@ def _url_path(target: object) -> str:
 class Scale:
     """Reads the sizes of one file, and remembers what it has learnt of their spelling."""
 
-    def __init__(self, hints: Hints) -> None:
+    def __init__(self, hints: Hints, field: str) -> None:
+        """The name of the `field` may give the unit of its plain numbers, as `Size (KB)` does."""
+        unit = _UNIT_IN_NAME.search(field)
+        self._bytes_per_unit = parse_size(f"1 {unit[1]}") if unit else 1.0
         self._decimal_mark = hints.decimal_mark
         self._neighbours: Sequence[Any] = ()
 
     def sizes(self, values: Sequence[Any]) -> Floats:
         """Bytes; 0 for a blank, and NaN for what is no size."""
+        sizes = self._as_written(values)
+        if self._bytes_per_unit != 1:
+            sizes[[not _plain(value)[-1:].isalpha() for value in values]] *= self._bytes_per_unit
+        return sizes
+
+    def _as_written(self, values: Sequence[Any]) -> Floats:
         self._neighbours = values
         with suppress(ValueError, TypeError, OverflowError):
             if set(map(type, values)) <= {int, float} or "".join(values).isdecimal():
                 return np.array(list(map(float, values)))
         return np.array(
-            [float(v) if type(v) is str and v.isdecimal() else self._size(v) for v in values]
+            [float(v) if type(v) is str and v.isdecimal() else self._size(v) for v in values], float
         )
 
     def _size(self, value: object) -> float:
