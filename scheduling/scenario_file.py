@@ -1,5 +1,6 @@
 """Scenarios as TOML: finding, reading and writing them."""
 
+import re
 import tomllib
 import unicodedata
 from pathlib import Path
@@ -8,13 +9,17 @@ import tomli_w
 from pydantic import ValidationError
 
 from whittlecdn.scheduling.costs import CallableCost
-from whittlecdn.scheduling.errors import InputError, unknown
+from whittlecdn.scheduling.errors import InputError, quoted, unknown
 from whittlecdn.scheduling.fields import first_fault
 from whittlecdn.scheduling.scenario import SCENARIO_VERSION, Scenario
 from whittlecdn.scheduling.storage import read_text
 
 MAX_SCENARIO_BYTES = 32_000_000
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
+
+_PLACE = re.compile(r"at line (\d+), column (\d+)")
+_UNQUOTED_UNIT = re.compile(r"=\s*[\d.]+\s*[kmgtb]", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"=\s*\d+,\d")
 
 
 def load_scenario(source: str | Path) -> Scenario:
@@ -29,13 +34,14 @@ def load_scenario(source: str | Path) -> Scenario:
 
 def parse_scenario(text: str, origin: str = "scenario") -> Scenario:
     """`origin` names the text in error messages."""
+    # Editors differ in how they compose an accent; the names must match all the same.
+    text = unicodedata.normalize("NFC", text)
     try:
-        # Editors differ in how they compose an accent; the names must match all the same.
-        document = tomllib.loads(unicodedata.normalize("NFC", text))
+        document = tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{origin}: nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{origin}: not valid TOML: {str(error)[:200]}") from None
+        raise InputError(f"{origin}: not valid TOML: {_syntax_fault(str(error), text)}") from None
     if not document:
         raise InputError(f"{origin}: the file is empty; it needs [servers.NAME] and [files.NAME]")
     if document.get("version", SCENARIO_VERSION) != SCENARIO_VERSION:
@@ -45,6 +51,24 @@ def parse_scenario(text: str, origin: str = "scenario") -> Scenario:
         return Scenario.model_validate(document)
     except ValidationError as error:
         raise InputError(f"{origin}: {first_fault(error)}") from None
+
+
+def _syntax_fault(complaint: str, text: str) -> str:
+    """The parser's complaint, with the line that it is about and the usual cure."""
+    place = _PLACE.search(complaint[-50:])
+    if place is None:
+        return complaint[:200]
+    line, column = text.split("\n")[int(place[1]) - 1], int(place[2])
+    fault, culprit = f"{complaint[:200]} in {quoted(line.strip())}", line[column - 1 : column]
+    if not culprit.isascii():
+        name = unicodedata.name(culprit, "character").lower()
+        return f"{fault}; the {name} there can stand only within plain quotes"
+    around = line[max(column - 40, 0) : column + 1]
+    if _UNQUOTED_UNIT.search(around):
+        return f'{fault}; a value with a unit needs quotes, as in "8 MB"'
+    if _DECIMAL_COMMA.search(around):
+        return f"{fault}; a number takes a decimal point, and no commas"
+    return fault
 
 
 def format_scenario(scenario: Scenario, comment: str = "") -> str:
