@@ -21,7 +21,7 @@ _LINES_AROUND_TABLES = 8
 _FEWEST_EVENTS = 3
 _LONGEST_NAME, _LONGEST_LINKED_NAME, _KEPT_AT_END = 18, 10, 3
 _SPARKS = "▁▂▃▄▅▆▇█"
-_SPARK_COUNT = 50
+_SPARK_COUNT = 36  # What 80 columns leave: any more would cut off the newest.
 
 
 async def show_in_terminal(monitor: MonitorAgent, runner: Runner, title: str) -> None:
@@ -48,9 +48,9 @@ def render(title: str, snapshot: Snapshot, events: Sequence[Event], height: int)
     server_rows = min(len(snapshot.servers), max(room // 2, room - len(snapshot.queues)))
     queue_rows = min(len(snapshot.queues), room - server_rows)
     event_rows = _FEWEST_EVENTS + room - server_rows - queue_rows
-    legend = "▶ marks a grant."
+    legend = "▶ marks who serves whom."
     if snapshot.has_indices:
-        legend += " Each server serves the smallest index."
+        legend += " The smallest index wins."
     return Group(
         *summary,
         "",

@@ -64,3 +64,10 @@ def test_without_a_broker_no_agent_is_called_down():
     text = "\n".join(screen(network))
     assert "No contact with the broker" in text
     assert "DOWN" not in text
+
+
+def test_eighty_columns_keep_the_newest_cost_in_view():
+    network = Watched(speedup=1.0)
+    network.start_everything()
+    network.run_for(60)
+    assert row(screen(network), "cost").rstrip().endswith("▁" * 30)

@@ -8,6 +8,7 @@ import { queueTable, serverTable, sortBy } from "./tables.js";
 const STREAM_VERSION = 1;
 const STALE_AFTER_MS = 3000;
 const RECONNECT_AFTER_MS = 4000;
+const MOST_NAMED_DOWN = 5;
 const CLOCK = new Intl.DateTimeFormat("en-GB", { timeStyle: "medium" });
 
 let stream = null;
@@ -61,20 +62,20 @@ const banner = (...words) => html("p", {}, words);
 
 function alerts({ connected, down, down_count, dropped }) {
   if (!connected) return banner("The monitor has no contact with the broker, so the agents' state is unknown.");
-  const names = down.map(({ agent, for_s }) =>
+  const names = down.slice(-MOST_NAMED_DOWN).map(({ agent, for_s }) =>
     `${agent} (${for_s == null ? "not heard yet" : `for ${duration(for_s)}`})`);
-  const more = down_count > down.length && ` and ${count(down_count - down.length)} more`;
+  const more = down_count > names.length && ` and ${count(down_count - names.length)} more`;
   return [
     down_count > 0 && banner(html("strong", {}, "✕ Down: "), names.join(", "), more),
     dropped > 0 && html("p", { class: "minor" }, `Dropped messages: ${count(dropped)}. The agents' logs say why.`),
   ];
 }
 
-function tiles({ waiting, arrived, done, refused, offered_share, times }) {
+function tiles({ waiting, arrived, done, refused, offered_share, times, down_count }) {
   const tile = (label, value, note) =>
     html("div", {}, html("dt", {}, label), html("dd", {}, value), html("dd", { class: "note" }, note));
   return [
-    tile("Waiting now", count(waiting), "in all queues"),
+    tile("Waiting now", count(waiting), down_count ? "in the queues that are up" : "in all queues"),
     tile("Done", count(done), `of ${count(arrived)}; ${count(refused)} refused`),
     offered_share != null && tile("Arrivals", percent(offered_share), "of the scenario's rate"),
     tile("Median download", seconds(times.p50), `mean ${seconds(times.mean)}`),
@@ -124,10 +125,10 @@ function draw() {
   show("graph", drawn && graph(snapshot));
   show("legend", legend(snapshot));
   show("queues-note", part(queues, snapshot.file_count),
-    has_indices && "A queue bids an index to each server that stores it. ", "▸\u00a0marks a grant.");
+    has_indices && "A queue bids an index to each server that stores it. ", "▸\u00a0marks the servers working on it.");
   show("queues", queueTable(snapshot));
   show("servers-note", part(servers, snapshot.server_count),
-    has_indices ? "Each serves the smallest (most negative) bid." : "This policy uses no indices.");
+    has_indices ? "Each serves (▸) the smallest bid: the most negative." : "This policy uses no indices.");
   if (unbounded) byId("unbounded").hidden = false;
   show("servers", serverTable(snapshot));
   show("events", log(events));
