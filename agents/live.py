@@ -4,13 +4,13 @@ import asyncio
 import gc
 import secrets
 import signal
-import sys
 from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 from whittlecdn.agents.agent import Agent
 from whittlecdn.agents.cluster import Cluster
+from whittlecdn.agents.event_loop import new_event_loop
 from whittlecdn.agents.load import LoadAgent, Plan
 from whittlecdn.agents.runner import Runner, clock, first_of
 from whittlecdn.agents.tally import LiveResult
@@ -39,9 +39,7 @@ def run_process(
             when_parent_ends(request_stop)
         return await main(stop)
 
-    # aiomqtt needs a selector loop, which is not the default on Windows.
-    factory = asyncio.SelectorEventLoop if sys.platform == "win32" else None
-    with asyncio.Runner(loop_factory=factory) as runner:
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(with_stop())
 
 

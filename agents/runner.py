@@ -140,8 +140,6 @@ class Runner:
             stop_at = clock() + _LONGEST_LISTEN_S
             while inbox and (now := clock()) < stop_at:
                 host.receive(*inbox.popleft(), now)
-                if not inbox:
-                    await asyncio.sleep(0)
             self._stirred.clear()
             publications = host.speak(clock())
             for callback in self.after_step:

@@ -2,12 +2,14 @@
 
 A connection is never reused: aiomqtt keeps stale state. Everything goes at QoS 0 and nothing is
 retained, since the protocol repairs its own losses.
+
+aiomqtt connects, subscribes and keeps alive. Messages go straight to and from the paho client
+inside it, because aiomqtt spends several turns of the event loop on each.
 """
 
 import asyncio
 import contextlib
 import logging
-import math
 import secrets
 import socket
 import ssl
@@ -17,6 +19,7 @@ from typing import Self
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
+from paho.mqtt.client import MQTTMessage
 
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.protocol.packets import Publication
@@ -25,10 +28,11 @@ from whittlecdn.scheduling.errors import InputError
 CONNECT_TIMEOUT_S = 2.0
 _KEEPALIVE_S = 15
 _FILTERS_PER_SUBSCRIBE = 200
-# aiomqtt walks all its pending calls on every publish, so keep them few.
-_PUBLISHES_AT_ONCE = 32
+_READS_AT_ONCE = 256
+_FULL_SOCKET_WAIT_S = 0.002
 _ECHOES = 9
 _REFUSED_CREDENTIALS = {134, 135}
+_CLOSED = "the broker closed the connection"
 
 # paho reports through `logging` what we already raise.
 _SILENT = logging.Logger(__name__, level=logging.CRITICAL)
@@ -46,15 +50,8 @@ class Connection:
         self._address = address
         self._deliver = deliver
         self._echo_topic: str | None = None
-        self._echoed = asyncio.Event()
-        on_message = self._on_message
-
-        class HandOver(asyncio.Queue[aiomqtt.Message]):
-            """Stands in for aiomqtt's inbox, whose iterator makes a task for every message."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                on_message(item)
-
+        self._replies = asyncio.Semaphore(0)
+        self._received = 0
         self._client = aiomqtt.Client(
             address.host,
             address.port,
@@ -66,11 +63,9 @@ class Connection:
             will=aiomqtt.Will(*will),
             keepalive=_KEEPALIVE_S,
             timeout=CONNECT_TIMEOUT_S,
-            queue_type=HandOver,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_SILENT,
         )
-        # aiomqtt has no way to time out a TCP connect or to drop a dead socket; paho does.
         self._paho = self._client._client
         self._paho.connect_timeout = CONNECT_TIMEOUT_S
         self._paho.disable_logger()
@@ -83,6 +78,12 @@ class Connection:
             if isinstance(error, aiomqtt.MqttError):
                 raise self._explain(error) from None
             raise
+        self._paho.on_message = self._on_message
+        self._paho.on_publish = None
+        # With nobody to ask for a turn, paho writes at once.
+        self._paho.on_socket_register_write = None
+        if isinstance(stream := self._paho.socket(), socket.socket):
+            asyncio.get_running_loop().add_reader(stream.fileno(), self._read, stream)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -106,49 +107,62 @@ class Connection:
 
     async def publish(self, publications: Sequence[Publication]) -> None:
         """Returns once the socket has taken them all, so a slow broker slows the caller."""
-        publish = self._client.publish
-        try:
-            if len(publications) == 1:
-                await publish(*publications[0], timeout=math.inf)
-                return
-            for start in range(0, len(publications), _PUBLISHES_AT_ONCE):
-                some = publications[start : start + _PUBLISHES_AT_ONCE]
-                await asyncio.gather(*(publish(*one, timeout=math.inf) for one in some))
-        except aiomqtt.MqttError as error:
-            raise ConnectionLostError(str(error)) from None
+        paho = self._paho
+        for topic, payload in publications:
+            failed = paho.publish(topic, payload).rc
+            while not failed and paho.want_write():
+                await asyncio.sleep(_FULL_SOCKET_WAIT_S)
+                failed = paho.loop_write()
+            if failed:
+                raise ConnectionLostError(_CLOSED)
 
     async def round_trip_s(self, topic: str) -> float | None:
         """The median time for a message to come back, or None if it does not.
 
-        At QoS 1 the broker writes twice in a row, which shows whether it leaves Nagle's
-        algorithm on.
+        At QoS 1 the broker writes twice in a row, the message and a receipt, which shows
+        whether it leaves Nagle's algorithm on.
         """
         loop = asyncio.get_running_loop()
         self._echo_topic = topic
         await self.subscribe([topic])
+        self._paho.on_publish = lambda *_: self._replies.release()
         samples = []
-        with contextlib.suppress(TimeoutError, aiomqtt.MqttError):
+        with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(CONNECT_TIMEOUT_S):
                 for _ in range(_ECHOES):
-                    self._echoed.clear()
                     started = loop.time()
-                    await self._client.publish(topic, qos=1)
-                    await self._echoed.wait()
+                    self._paho.publish(topic, qos=1)
+                    await self._replies.acquire()
+                    await self._replies.acquire()
                     samples.append(loop.time() - started)
+        self._paho.on_publish = None
         return statistics.median(samples) if samples else None
 
     async def wait_until_lost(self) -> None:
         """Raises `ConnectionLostError` when the socket closes."""
         with contextlib.suppress(aiomqtt.MqttError):
             await anext(self._client.messages)
-        raise ConnectionLostError("the broker closed the connection")
+        raise ConnectionLostError(_CLOSED)
 
-    def _on_message(self, message: aiomqtt.Message) -> None:
-        if message.topic.value == self._echo_topic:
-            self._echoed.set()
+    def _read(self, stream: socket.socket) -> None:
+        """Take all that has come, where aiomqtt would take one message a turn."""
+        stop_at = self._received + _READS_AT_ONCE
+        while True:
+            before = self._received
+            if self._paho.loop_read():
+                return
+            # What TLS has already decrypted will not wake the event loop again.
+            held = isinstance(stream, ssl.SSLSocket) and stream.pending()
+            if not held and not before < self._received < stop_at:
+                return
+
+    def _on_message(self, _client: object, _userdata: object, message: MQTTMessage) -> None:
+        self._received += 1
+        if (topic := message.topic) == self._echo_topic:
+            self._replies.release()
         # Agents retain nothing, so a retained message is a leftover of someone else's.
         elif not message.retain:
-            self._deliver(message.topic.value, message.payload)
+            self._deliver(topic, message.payload)
 
     def _abort(self) -> None:
         """paho then reads the end of the stream, and cleans up after itself."""

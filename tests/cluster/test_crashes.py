@@ -93,3 +93,12 @@ def test_a_sender_outlives_being_frozen(mosquitto):
         result = load.result()
         assert result["requests_done"] == result["requests_sent"] == len(queues.events("departed"))
         assert "The load generator fell behind" in result["warnings"][0]
+
+
+def test_a_killed_sender_leaves_nothing_stuck(mosquitto):
+    with Cluster(mosquitto) as cluster:
+        queues, _ = cluster.start("queue"), cluster.start("server")
+        load = cluster.start("load", "--duration", 100 * SPEEDUP)
+        queues.wait_for_event("arrived", 10)
+        load.kill()
+        wait_for(lambda: len(queues.events("departed")) == len(queues.events("arrived")))
