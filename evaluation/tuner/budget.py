@@ -16,12 +16,12 @@ SEARCH_SHARE = 0.85
 """Of the seconds. The rest is for validation, which always runs to its end."""
 
 # What each second buys.
-_STATES = 4_000
-_EVALUATED_STATES = 50_000
+_STATES = 2_000
+_EVALUATED_STATES = 30_000
 _SEARCHED_REQUESTS = 1_000_000
 _CHECKED_REQUESTS = 100_000
 
-_FEWEST_STATES = 20_000
+_FEWEST_STATES = 30_000
 
 
 def check_budget(seconds: float) -> None:
