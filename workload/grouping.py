@@ -35,6 +35,8 @@ class Group(NamedTuple):
 
 
 class Grouping:
+    _held: Floats
+
     def __init__(self, types: int) -> None:
         self._groups = np.zeros((2, types))
         """A row of requests over a row of bytes."""

@@ -3,11 +3,12 @@ import pytest
 
 from benchmarks import log_samples as samples
 from benchmarks.log_samples import REQUESTS, START, Entry, log_text
+from tests.support.processes import whittlecdn_json
 from whittlecdn.cli.traces import workload_for
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.routing import Router
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.scenario_file import load_scenario
+from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 from whittlecdn.workload import trace
 from whittlecdn.workload.requests import Block
 from whittlecdn.workload.synthetic import Synthetic
@@ -115,3 +116,12 @@ def test_the_options_choose_the_workload(tmp_path):
     assert isinstance(workload_for(scenario_with(), None, None), Synthetic)
     with pytest.raises(InputError, match="no --trace"):
         workload_for(scenario_with(), None, ["size=octets"])
+
+
+def test_run_replays_a_log_through_live_agents(tmp_path):
+    log, saved = tmp_path / "access.log", tmp_path / "site.toml"
+    log.write_text(log_text(samples.common, BUSY[:70]))
+    saved.write_text(format_scenario(scenario_with(teens=["/1*"], others=["/*"])))
+    result = whittlecdn_json("run", saved, "--trace", log, "--speedup=20")
+    done = {name: file["requests_done"] for name, file in result["files"].items()}
+    assert done == {"teens": 22, "others": 48}

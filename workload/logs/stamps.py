@@ -78,13 +78,13 @@ class Clock:
             hour = cache(lambda before, after: self._seconds(f"{before}:00:00{after}"))
             hours = map(hour, _sliced(stamps, 0, start), _sliced(stamps, end, None))
             into_hour = map(_INTO_HOUR.__getitem__, _sliced(stamps, start, end))
-            return np.fromiter(hours, float) + np.fromiter(into_hour, float)
+            return np.fromiter(hours, np.float64) + np.fromiter(into_hour, np.float64)
         if _ISO_START.match(first):
             moments = list(map(datetime.fromisoformat, stamps))
             naive = self._hints.zone is UTC and not moments[0].tzinfo
             epoch = datetime(1970, 1, 1, tzinfo=None if naive else UTC)
             return np.array([(moment - epoch).total_seconds() for moment in moments])
-        seconds = np.fromiter(map(float, stamps), float) / _per_second(float(first))
+        seconds: Floats = np.fromiter(map(float, stamps), float) / _per_second(float(first))
         if self._hints.units_per_second or not 1e8 <= seconds.min() <= seconds.max() < _LATEST:
             raise ValueError("not all since 1970")
         self._counts_from_start = bool(self._counts_from_start)
