@@ -16,6 +16,8 @@ from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.index import whittle_bids
 from whittlecdn.scheduling.scenario import FileType, Scenario
 
+_TINY = 1e-300
+
 
 class Rule(Enum):
     SMALLEST_BID = auto()
@@ -68,8 +70,9 @@ class Policy:
                         f"policy {name}: the index of {replica.file} on {replica.server} "
                         f"is not finite at length {finite.argmin() + 1}"
                     )
-                # Keeps the order, and keeps huge values within reach of the rounding.
-                compressed: Floats = np.arcsinh(values)
+                # Keeps the order, and makes the rounding relative: per byte, an index is tiny.
+                logs = np.log(np.maximum(abs(values), _TINY)) - np.log(_TINY)
+                compressed: Floats = np.sign(values) * logs
                 return compressed
 
             return BidTable(FINITE_TIER, compute)
