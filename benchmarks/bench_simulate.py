@@ -12,6 +12,7 @@ import random
 import time
 
 from benchmarks.figures import Figure, UnavailableError
+from benchmarks.known_costs import SIMULATED_RING
 from benchmarks.networks import ring_of
 from whittlecdn.evaluation import simulate, solve
 
@@ -112,6 +113,16 @@ def measure():
         "≤ 3×",
         large <= 3 * small,
     )
+
+    for policy, (known, known_ci95) in SIMULATED_RING.items():
+        run = simulate("ring", policy, duration=1_000_000)
+        yield Figure(
+            f"cost of `{policy}` on `ring`",
+            f"{run.cost:.1f} ± {run.ci95:.1f}",
+            f"{known} ± {known_ci95}",
+            "the intervals overlap",
+            abs(run.cost - known) <= run.ci95 + known_ci95,
+        )
 
     covered = coverage()
     what = f"intervals that cover the exact cost of `trio`, over {SEEDS} seeds"

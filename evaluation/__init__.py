@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from whittlecdn.evaluation.comparison import Comparison, compare
+    from whittlecdn.evaluation.inputs import load_trace
     from whittlecdn.evaluation.simulation import Simulation, simulate
     from whittlecdn.evaluation.solution import Solution, solve
     from whittlecdn.evaluation.tuning import Tuning, tune
-    from whittlecdn.scheduling.errors import InputError
+    from whittlecdn.scheduling.errors import InputError, RunError
     from whittlecdn.scheduling.policies import Policy
     from whittlecdn.scheduling.scenario import Scenario
     from whittlecdn.scheduling.scenario_file import load_scenario
@@ -21,12 +22,14 @@ __all__ = [
     "Comparison",
     "InputError",
     "Policy",
+    "RunError",
     "Scenario",
     "Simulation",
     "Solution",
     "Tuning",
     "compare",
     "load_scenario",
+    "load_trace",
     "simulate",
     "solve",
     "tune",
@@ -36,12 +39,14 @@ _HOMES = {
     "Comparison": "evaluation.comparison",
     "InputError": "scheduling.errors",
     "Policy": "scheduling.policies",
+    "RunError": "scheduling.errors",
     "Scenario": "scheduling.scenario",
     "Simulation": "evaluation.simulation",
     "Solution": "evaluation.solution",
     "Tuning": "evaluation.tuning",
     "compare": "evaluation.comparison",
     "load_scenario": "scheduling.scenario_file",
+    "load_trace": "evaluation.inputs",
     "simulate": "evaluation.simulation",
     "solve": "evaluation.solution",
     "tune": "evaluation.tuning",

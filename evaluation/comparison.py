@@ -46,6 +46,8 @@ class Entry(BaseModel):
     method: Literal["exact", "simulated"]
     cost: float | None = None
     ci95: float | None = None
+    error: float | None = None
+    """Of an exact cost: see `Solution.error`."""
     gap: float | None = None
     """How far the cost is above that of `Comparison.gap_to`, as a fraction."""
     gap_ci95: float | None = None
@@ -124,8 +126,10 @@ def compare(
         allow_overload=allow_overload,
     )
     wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
+    if not wanted:
+        raise InputError("there is no policy to compare")
     chosen = [as_policy(given, scenario) for given in wanted if not _means_tune(given)]
-    skipped, start = {}, 0.0
+    skipped, warnings, start = {}, [], 0.0
     if len(chosen) < len(wanted):
         check_budget(budget)
         start = _TUNING_SHARE
@@ -133,6 +137,7 @@ def compare(
             bar = stage(progress, 0, start)
             tuning = tune(scenario, budget=budget, seed=seed, order=experiment.order, progress=bar)
             chosen.append(tuning.policy)
+            warnings = [f"{TUNED}: {warning}." for warning in tuning.warnings]
         except (InputError, RunError) as error:
             skipped[TUNED] = str(error)
 
@@ -144,7 +149,7 @@ def compare(
             entries[name] = _entry(experiment, policy, stage(progress, begun, begun + share))
         except (NotSolvableError, RunError) as error:
             skipped[name] = str(error)
-    return _ranked(experiment, entries, skipped)
+    return _ranked(experiment, entries, skipped, warnings)
 
 
 def _means_tune(given: PolicyLike) -> bool:
@@ -172,7 +177,9 @@ def _entry(experiment: Experiment, policy: Policy, progress: Progress) -> Entry:
         entry = Entry(stable=True, method="simulated", cost=run.cost, ci95=run.ci95, policy=policy)
         return _with_times(entry, run)
 
-    entry = Entry(stable=exact.stable, method="exact", cost=exact.cost, policy=policy)
+    entry = Entry(
+        **exact.model_dump(include={"stable", "cost", "error"}), method="exact", policy=policy
+    )
     # `balanced-fair` has a formula on networks that are too large for its table.
     with suppress(NotSolvableError):
         if exact.stable:
@@ -215,7 +222,7 @@ def _with_gap(entry: Entry, best: Entry) -> Entry:
 
 
 def _ranked(
-    experiment: Experiment, entries: dict[str, Entry], skipped: dict[str, str]
+    experiment: Experiment, entries: dict[str, Entry], skipped: dict[str, str], warnings: list[str]
 ) -> Comparison:
     costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
     gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
@@ -227,7 +234,7 @@ def _ranked(
         policies={name: entries[name] for name in ranking},
         gap_to=gap_to,
         skipped=skipped,
-        warnings=list(dict.fromkeys(w for run in runs if run.stable for w in run.warnings)),
+        warnings=[*warnings, *dict.fromkeys(w for run in runs if run.stable for w in run.warnings)],
         seed=experiment.seed,
         duration=experiment.window.duration,
         warmup=experiment.window.warmup,

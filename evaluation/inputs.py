@@ -1,12 +1,14 @@
-"""What the library's functions accept for a scenario, a policy and a progress bar."""
+"""What the library's functions accept for a scenario, a policy, a trace and a progress bar."""
 
 from collections.abc import Callable
 from pathlib import Path
 
+from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.scenario_file import load_scenario
+from whittlecdn.workload.requests import Workload
 
 ScenarioLike = Scenario | str | Path
 PolicyLike = Policy | str | Path
@@ -20,6 +22,18 @@ def as_scenario(given: ScenarioLike) -> Scenario:
 
 def as_policy(given: PolicyLike, scenario: Scenario) -> Policy:
     return given if isinstance(given, Policy) else load_policy(given, scenario)
+
+
+def load_trace(scenario: ScenarioLike, *logs: str | Path, **fields: str | int) -> Workload:
+    """The requests in access logs. `fields` say what `--field` does, as in `size="bytes_out"`."""
+    from whittlecdn.workload.logs.hints import Hints
+    from whittlecdn.workload.logs.reader import Logs
+    from whittlecdn.workload.trace import Trace
+
+    if not logs:
+        raise InputError("there is no log to replay")
+    hints = Hints.parse(f"{name}={value}" for name, value in fields.items())
+    return Trace(as_scenario(scenario), Logs(logs, hints))
 
 
 def quietly(_: float) -> None:

@@ -75,7 +75,7 @@ def _verdict(comparison: Comparison) -> str:
     verdict = f"Of the policies that whittlecdn runs live, {name} costs least"
     if best.gap is not None and name != comparison.gap_to:
         verdict += f": {best.gap:.1%} above {comparison.gap_to}"
-    return verdict + (". `whittlecdn tune` writes its tables." if name == TUNED else ".")
+    return verdict + (". The tune command writes its tables." if name == TUNED else ".")
 
 
 def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:

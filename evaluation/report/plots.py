@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from whittlecdn.evaluation.comparison import Entry
+from whittlecdn.evaluation.report.rows import figure
 from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica
@@ -56,9 +57,9 @@ def svg(draw: Callable[[Axes], None], height: float = 3.6) -> bytes:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The reader's browser sets the text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-        figure = Figure(figsize=(8, height), layout="constrained")
-        draw(figure.add_subplot())
-        figure.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+        canvas = Figure(figsize=(8, height), layout="constrained")
+        draw(canvas.add_subplot())
+        canvas.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
     return image.getvalue()
 
 
@@ -68,7 +69,7 @@ def costs(axes: Axes, entries: Mapping[str, Entry]) -> None:
     limit = min(max(known, default=1), 4 * min(known, default=1)) or 1
     for row, (name, entry) in enumerate(entries.items()):
         cost, spread = min(entry.cost or 0, limit), entry.ci95 or 0
-        label = "unstable" if entry.cost is None else f"{entry.cost:,.4g}"
+        label = _cost(entry.cost)
         if (entry.cost or 0) > limit:
             label, spread = f"→ {label}", 0
         axes.barh(row, cost, xerr=spread or None, color=_colour(name, row), capsize=3)
@@ -86,7 +87,10 @@ def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     axes.set(xlabel="time (s)", ylabel="running average cost")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter("{x:,.10g}")
-    _finish(axes, runs, [run.cost for run in runs.values()])
+    labels = [
+        f"{_short(name)}: {_cost(run.cost if run.stable else None)}" for name, run in runs.items()
+    ]
+    _finish(axes, labels, [run.cost for run in runs.values()])
 
 
 def indices(axes: Axes, scenario: Scenario, replicas: list[tuple[str, str]], upto: int) -> None:
@@ -128,7 +132,7 @@ def cost_against_load(axes: Axes, sweep: Sweep) -> None:
     for number, (name, row) in enumerate(sweep.costs.items()):
         axes.plot(sweep.loads, row, marker="o", markersize=3, color=_colour(name, number))
     axes.set(xlabel=sweep.axis, ylabel="average cost")
-    _finish(axes, sweep.costs, [cost for row in sweep.costs.values() for cost in row])
+    _finish(axes, _labels(sweep.costs), [cost for row in sweep.costs.values() for cost in row])
     axes.axvline(sweep.given, color="#999999", linestyle=":")
 
 
@@ -145,7 +149,7 @@ def grouped_bars(axes: Axes, groups: list[str], heights: dict[str, list[float]])
     axes.legend(bars, _labels(heights), loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _finish(axes: Axes, names: Iterable[str], levels: list[float]) -> None:
+def _finish(axes: Axes, labels: list[str], levels: list[float]) -> None:
     """Name the lines, and go logarithmic if their `levels` are far apart."""
     positive = [level for level in levels if level > 0]
     if positive and (span := max(positive) / min(positive)) > 8:
@@ -154,11 +158,15 @@ def _finish(axes: Axes, names: Iterable[str], levels: list[float]) -> None:
         axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
     axes.grid()
-    axes.legend(axes.get_lines(), list(names), loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(axes.get_lines(), labels, loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _colour(policy: str, number: int) -> str:
     return _COLOURS.get(policy, _OWN_COLOURS[number % len(_OWN_COLOURS)])
+
+
+def _cost(cost: float | None) -> str:
+    return "unstable" if cost is None else figure(cost, 4)
 
 
 def _short(name: str) -> str:

@@ -5,6 +5,7 @@ import io
 
 from whittlecdn.evaluation.comparison import Comparison, Entry
 
+_NOTABLE_ERROR = 1e-3
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
 
 
@@ -18,13 +19,18 @@ def rows(comparison: Comparison) -> list[list[str]]:
 
 
 def notes(comparison: Comparison) -> list[str]:
-    runs = f"{comparison.replications} × {_figure(comparison.duration, 5)} s"
+    runs = f"{comparison.replications} × {figure(comparison.duration, 5)} s"
     delay = f", delay {comparison.delay:g} s" if comparison.delay else ""
     return [
         f"Simulated: {runs}, order {comparison.order}{delay}, seed {comparison.seed}, the same "
         "requests for every policy. Times are in seconds and always simulated.",
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
         "their replicas.",
+        *(
+            f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."
+            for name, entry in comparison.policies.items()
+            if entry.error and entry.error > _NOTABLE_ERROR * abs(entry.cost or 0)
+        ),
         *(f"No {name}: {reason}." for name, reason in comparison.skipped.items()),
         *(f"Warning: {warning}" for warning in comparison.warnings),
     ]
@@ -43,10 +49,10 @@ def as_csv(comparison: Comparison) -> str:
 
 def _cells(entry: Entry) -> list[str]:
     return [
-        _figure(entry.cost, 5) if entry.stable else "unstable",
-        entry.method if entry.ci95 is None else _figure(entry.ci95, 2),
+        figure(entry.cost, 5) if entry.stable else "unstable",
+        entry.method if entry.ci95 is None else figure(entry.ci95, 2),
         _gap(entry),
-        *(_figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
+        *(figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
     ]
 
 
@@ -57,7 +63,7 @@ def _gap(entry: Entry) -> str:
     return f"{100 * entry.gap:,.1f}{spread}%"
 
 
-def _figure(value: float | None, digits: int) -> str:
+def figure(value: float | None, digits: int) -> str:
     if value is None:
         return "–"
     return f"{value:,.0f}" if 10**digits - 1 <= value < 1e12 else f"{value:.{digits}g}"

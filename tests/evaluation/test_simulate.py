@@ -5,17 +5,16 @@ tests/cluster/test_costs.py holds it to the real agents, request for request.
 
 import math
 import tracemalloc
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 from benchmarks.known_costs import KNOWN_COSTS, SIMULATED_RING
 from benchmarks.networks import network, ring_of
+from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, simulate
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
-from whittlecdn.workload.requests import Block
 from whittlecdn.workload.synthetic import Synthetic
 
 SIZES_AND_SECOND_MOMENTS = [
@@ -24,18 +23,6 @@ SIZES_AND_SECOND_MOMENTS = [
     ({"distribution": "lognormal", "sigma": 1}, math.e),
     ({"distribution": "pareto", "shape": 4}, 9 / 8),
 ]
-
-
-@dataclass
-class Listed:
-    """A trace of (time, file type, size)."""
-
-    requests: list
-    span: float = 100.0
-    request_rate: float = 1.0
-
-    def blocks(self, seed, replication=0):
-        yield Block(*map(np.array, zip(*self.requests, strict=True)))
 
 
 def one_queue(load=0.6, sizes="exponential", servers=1, **traffic):

@@ -51,6 +51,13 @@ def test_the_optimum_of_a_fully_pooled_network_is_the_c_mu_rule():
     assert solve("pair", priority_to("f2")).cost == pytest.approx(10 / 3 + 13 * 8 / 3, rel=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e-12, 1, 1e200])
+def test_a_users_index_ranks_alike_in_any_unit(unit):
+    index = {"f1": -unit, "f2": -1.000001 * unit}
+    second_first = solve("pair", Policy.from_index("mine", lambda replica, _: index[replica.file]))
+    assert second_first.file_costs["f2"] == pytest.approx(10 / 3, rel=1e-3)
+
+
 def test_no_policy_beats_the_optimum():
     scenarios = (s for s in map(small_random, itertools.count()) if len(s.files) == 2)
     for scenario in itertools.islice(scenarios, 5):
