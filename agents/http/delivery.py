@@ -18,7 +18,7 @@ STRANDED_S = 10.0
 
 _WRITE_BYTES = 2**18
 _STALLED_AFTER_S, _SHED_AFTER_S = 0.01, 1.0
-_RESURVEY_S = 0.25
+_RESURVEY_S, _MOST_RESURVEYS_PER_S = 0.25, 500
 
 
 class FullError(Exception):
@@ -63,7 +63,7 @@ class Delivery:
     def finished(self) -> bool:
         return self._download.position == self._download.end
 
-    async def next_bytes(self) -> memoryview:
+    async def next_bytes(self) -> bytes:
         download = self._download
         while (data := download.take(_WRITE_BYTES)) is None:
             if self._failure:
@@ -102,13 +102,13 @@ class Delivery:
         download, replicas, servers = self._download, self._replicas, self._queue.servers
         served_at = clock()
         while self._failure is None:
-            await asyncio.sleep(_RESURVEY_S)
+            await asyncio.sleep(max(_RESURVEY_S, len(self._queue) / _MOST_RESURVEYS_PER_S))
             usable = download.sources.keys() - replicas.unreachable
             if usable or download.stalled:
                 served_at = clock()
             if download.stalled or (len(usable) == len(servers) and self._version.copy.digest):
                 continue
-            survey = replicas.recent_survey(download.path) if usable else None
+            survey = await replicas.recent_survey(download.path) if usable else None
             survey = survey or await replicas.survey(download.path, servers)
             self._update_sources(survey)
             if not download.sources.keys() - replicas.unreachable:
@@ -127,7 +127,8 @@ class Delivery:
         unproven = digest and any(
             copy.size == size and copy.digest is None for copy in survey.copies.values()
         )
-        if not self._download.sources and not unproven:
+        # With nothing sent yet, the response can start over from whatever the others hold.
+        if self._download.position == self._start or not (self._download.sources or unproven):
             self._failure = ChangedError()
         elif not (digest is None and await self._switch_copy(survey)) and waited_s > STRANDED_S:
             self._failure = StrandedError()

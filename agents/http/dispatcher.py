@@ -28,6 +28,9 @@ class Dispatcher:
         self._alarm = Alarm(self._step)
         self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
 
+    def __len__(self) -> int:
+        return len(self._news)
+
     def admit(self, download: Download, news: asyncio.Event) -> bool:
         """`news` is set whenever one of the download's pieces is settled."""
         now = self._runner.now()

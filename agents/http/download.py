@@ -56,8 +56,8 @@ class Download:
         self.pieces_out -= 1
         self._reopen(start, end)
 
-    def take(self, most: int) -> memoryview | None:
-        """The client's next bytes, if they have come."""
+    def take(self, most: int) -> bytes | None:
+        """The client's next bytes, if they have come. A view would pin their whole piece."""
         data = self._fetched.pop(self.position, None)
         if data is None:
             return None
@@ -65,7 +65,7 @@ class Download:
             data, self._fetched[self.position + most] = data[:most], data[most:]
         self.position += len(data)
         self._reach = min(self._reach + int(len(data) * _REACH_PER_BYTE), MAX_REACH_BYTES)
-        return data
+        return bytes(data)
 
     def waited_for_client(self, seconds: float) -> None:
         faded = int(self._reach * math.exp(-seconds / _REACH_FADES_S))
@@ -75,6 +75,7 @@ class Download:
         """Free the memory of a long-stalled client."""
         if sum(map(len, self._fetched.values())) > _WORTH_SHEDDING_BYTES:
             self.forget_fetched()
+        self._fetched = {start: memoryview(bytes(data)) for start, data in self._fetched.items()}
 
     def forget_fetched(self) -> None:
         for start, data in self._fetched.items():

@@ -79,7 +79,7 @@ class Front:
 
     async def _serve(self, visit: Visit, queue: Dispatcher, path: str) -> web.StreamResponse:
         request, replicas = visit.request, self._replicas
-        survey = replicas.recent_survey(path)
+        survey = await replicas.recent_survey(path)
         plan = self._plan(request, survey) if survey else None
         # A recent survey will do where bytes are fetched, since the servers then confirm it.
         if plan is None or plan[1].start == plan[1].end:
@@ -99,7 +99,7 @@ class Front:
             # The status line waits for the first bytes, so that it can still tell of a failure.
             data = await delivery.next_bytes()
             if delivery.finished:
-                return web.Response(status=status, headers=headers, body=bytes(data))
+                return web.Response(status=status, headers=headers, body=data)
             response = web.StreamResponse(status=status, headers=headers | self._headers)
             visit.status = status
             try:
@@ -127,7 +127,7 @@ class Front:
 
 
 async def _stream(
-    visit: Visit, response: web.StreamResponse, delivery: Delivery, data: memoryview
+    visit: Visit, response: web.StreamResponse, delivery: Delivery, data: bytes
 ) -> None:
     while True:
         visit.body_bytes += len(data)

@@ -30,6 +30,8 @@ _EXTRA_HEADERS = {
 
 def bind(host: str, port: int) -> socket.socket:
     """Clients that connect before `serving` begins wait for it."""
+    if not host.strip():
+        raise InputError("--host is empty; 0.0.0.0 means every interface")
     try:
         family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
         listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)

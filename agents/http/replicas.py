@@ -58,25 +58,27 @@ class Replicas:
         self._urls = urls
         self._log = log
         self._surveys: OrderedDict[str, Survey] = OrderedDict()
+        self._under_way: dict[str, asyncio.Event] = {}
         self._turns = asyncio.Semaphore(_MOST_SURVEYS_AT_ONCE)
         self._asking: set[asyncio.Task[None]] = set()
         self._retried: dict[str, asyncio.Task[None]] = {}
 
-    def recent_survey(self, path: str) -> Survey | None:
+    async def recent_survey(self, path: str) -> Survey | None:
+        """It waits for one that is under way, so that a crowd costs the servers one question."""
+        if under_way := self._under_way.get(path):
+            await under_way.wait()
         survey = self._surveys.get(path)
         return survey if survey and clock() < survey.taken_at + SURVEY_LIFE_S else None
 
     async def survey(self, path: str, servers: Sequence[str]) -> Survey:
-        """Ask all, but wait long only until one has the file. Late answers are still entered."""
-        async with self._turns:
-            survey = Survey({}, set(), clock())
-            asked = {server: self._ask(server, path, survey) for server in servers}
-            sound = {task for server, task in asked.items() if server not in self.unreachable}
-            pending = sound or set(asked.values())
-            while pending and not survey.copies:
-                _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-            if pending:
-                await asyncio.wait(pending, timeout=_WAIT_FOR_THE_REST_S)
+        ended = self._under_way.setdefault(path, asyncio.Event())
+        try:
+            async with self._turns:
+                survey = await self._ask_all(path, servers)
+        finally:
+            ended.set()
+            if self._under_way.get(path) is ended:
+                del self._under_way[path]
         self._surveys[path] = survey
         self._surveys.move_to_end(path)
         if len(self._surveys) > _MOST_SURVEYS:
@@ -117,6 +119,18 @@ class Replicas:
                 return response.headers.get(wire.DIGEST)
         except _FAULTS:
             return None
+
+    async def _ask_all(self, path: str, servers: Sequence[str]) -> Survey:
+        """Wait long only until one has the file. Late answers are still entered."""
+        survey = Survey({}, set(), clock())
+        asked = {server: self._ask(server, path, survey) for server in servers}
+        sound = {task for server, task in asked.items() if server not in self.unreachable}
+        pending = sound or set(asked.values())
+        while pending and not survey.copies:
+            _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
+        if pending:
+            await asyncio.wait(pending, timeout=_WAIT_FOR_THE_REST_S)
+        return survey
 
     def _ask(self, server: str, path: str, survey: Survey) -> asyncio.Task[None]:
         retry = self._retried.get(server)

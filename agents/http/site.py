@@ -74,6 +74,8 @@ def place_of(
 def directories(scenario: Scenario, source: str, directory: Path | None) -> list[Path]:
     """Those of all servers, unless `directory` overrides them."""
     named = {server.directory for server in scenario.servers.values() if server.directory}
+    if directory and not directory.is_dir():
+        raise InputError(f"--directory: {directory} is not a directory")
     return [directory] if directory else [_beside(source, name) for name in sorted(named)]
 
 

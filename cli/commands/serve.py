@@ -55,7 +55,7 @@ GivenOption = Annotated[
 ]
 SaveOption = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Also write the cluster's scenario, to edit or to tune."),
+    typer.Option(metavar="FILE", help="Also write the cluster's scenario, to edit or for `load`."),
 ]
 
 

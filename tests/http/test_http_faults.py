@@ -5,17 +5,31 @@ import http.client
 import os
 import signal
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 
 from tests.http.rig import ask, begin, checksum, write_file
 from tests.support.processes import Broker, Process, wait_for
 from whittlecdn.agents.http.listener import free_urls
+from whittlecdn.agents.http.wire import DIGEST
 from whittlecdn.broker.embedded import LOOPBACK
 
 SIZE = 6_000_000
 SERVERS = "s1", "s2"
+SLOW_TO_DIGEST = """
+from whittlecdn.agents.http.store import Store
+from whittlecdn.cli.main import main
+
+async def digest(self, file):
+    return None
+
+Store.digest = digest
+main()
+"""
+"""The command, as if every file were too large to have been read for its digest yet."""
 
 
 class Cluster:
@@ -45,11 +59,25 @@ class Cluster:
         self.processes[name] = self._stack.enter_context(process)
         return process
 
+    def start_slow_to_digest(self, name):
+        arguments = "server", self.scenario, name, f"--broker={self.broker.url}"
+        process = Process([sys.executable, "-c", SLOW_TO_DIGEST, *arguments])
+        self.processes[name] = self._stack.enter_context(process)
+
     def put(self, path, size=SIZE, seed=0, servers=SERVERS):
         """Copies with modification times years apart, the last server's the newest."""
         for name in servers:
             content = write_file(self.home / name / path, size, seed)
             os.utime(self.home / name / path, (0, 10**9 + 10**8 * SERVERS.index(name)))
+        return content
+
+    def put_digested(self, path, size=SIZE):
+        content = self.put(path, size)
+        for name in SERVERS:
+            url = self.urls[name]
+            wait_for(
+                lambda url=url: ask(url, f"/{path}", method="HEAD").headers[DIGEST], "a digest"
+            )
         return content
 
     def wait_until_served_by(self, server):
@@ -90,15 +118,25 @@ def test_replicas_that_differ_are_never_spliced(cluster):
     assert checksum(ask(cluster.url, "/near/differs").body) == checksum(newer)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="counts the bytes that each process reads")
+def test_identical_copies_pool_whatever_their_modification_times(cluster):
+    content = cluster.put_digested("near/pooled")
+    servers = [psutil.Process(cluster.processes[name].pid) for name in SERVERS]
+    before = [server.io_counters().read_chars for server in servers]
+    assert checksum(ask(cluster.url, "/near/pooled").body) == checksum(content)
+    for server, was in zip(servers, before, strict=True):
+        assert server.io_counters().read_chars - was > SIZE / 20
+
+
 def test_a_download_goes_on_from_an_identical_copy_when_one_is_overwritten(cluster):
-    content = cluster.put("near/one")
+    content = cluster.put_digested("near/one")
     with begin(cluster.url, "/near/one") as response:
         cluster.put("near/one", seed=1, servers=["s2"])
         assert checksum(response.read()) == checksum(content)
 
 
 def test_a_download_survives_its_file_being_touched(cluster):
-    content = cluster.put("near/touched")
+    content = cluster.put_digested("near/touched")
     with begin(cluster.url, "/near/touched") as response:
         for name in SERVERS:
             (cluster.home / name / "near/touched").touch()
@@ -127,7 +165,7 @@ def test_a_server_serves_a_whole_file_to_a_plain_client(cluster):
 
 
 def test_a_frozen_server_is_worked_around(cluster):
-    content = cluster.put("near/frozen")
+    content = cluster.put_digested("near/frozen")
     with begin(cluster.url, "/near/frozen") as response:
         cluster.processes["s2"].signal(signal.SIGSTOP)
         try:
@@ -144,8 +182,16 @@ def test_curl_notices_nothing_when_a_server_dies(cluster, needs, tmp_path):
         cluster.processes["s2"].kill()
         assert got.stat().st_size < len(content)
     assert (curl.returncode, checksum(got.read_bytes())) == (0, checksum(content))
-    cluster.start("server", "s2")
+
+
+def test_a_server_that_dies_before_telling_a_digest_is_replaced_too(cluster):
+    cluster.processes["s2"].kill()
+    cluster.start_slow_to_digest("s2")
     cluster.wait_until_served_by("s2")
+    content = cluster.put("near/undigested")
+    with begin(cluster.url, "/near/undigested") as response:
+        cluster.processes["s2"].kill()
+        assert checksum(response.read()) == checksum(content)
 
 
 def test_downloads_go_on_and_begin_without_a_broker(cluster):

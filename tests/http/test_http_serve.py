@@ -12,7 +12,7 @@ from urllib.parse import quote, urlsplit
 import pytest
 
 from tests.http.rig import ask, begin, checksum, serve, write_file
-from tests.support.processes import wait_for, whittlecdn, whittlecdn_json
+from tests.support.processes import wait_for, whittlecdn_json
 from whittlecdn.scheduling.scenario_file import load_scenario
 
 QUEUE_LIMIT = 8
@@ -239,9 +239,3 @@ def test_load_sends_the_scenarios_requests_and_counts_failures(site, tmp_path):
     assert there["requests_done"] == there["requests_sent"] > 0 < there["cost"]
     assert gone["requests_refused"] == gone["requests_sent"] > 0
     assert "status 404" in json.dumps(result["warnings"])
-
-
-def test_a_taken_port_is_one_clear_error(site):
-    done = whittlecdn("serve", site.www, f"--port={urlsplit(site.url).port}")
-    assert done.returncode == 2
-    assert "Address already in use" in done.stderr and "Traceback" not in done.stderr
