@@ -162,7 +162,7 @@ class Connection:
             self._replies.release()
         # Agents retain nothing, so a retained message is a leftover of someone else's.
         elif not message.retain:
-            self._deliver(topic, message.payload)
+            self._deliver(topic, bytes(message.payload))
 
     def _abort(self) -> None:
         """paho then reads the end of the stream, and cleans up after itself."""

@@ -1,14 +1,28 @@
 """The `whittlecdn` command: gathers the subcommands and turns failures into exit codes."""
 
-import importlib
-import pkgutil
 import sys
 import warnings
 from typing import Annotated
 
 import typer
 
-from whittlecdn.cli import commands, output
+from whittlecdn.cli import output
+from whittlecdn.cli.commands import (
+    check,
+    compare,
+    compose,
+    fit,
+    generate,
+    hosts,
+    index,
+    load,
+    monitor,
+    run,
+    serve,
+    simulate,
+    solve,
+    tune,
+)
 from whittlecdn.scheduling.errors import InputError, RunError
 
 app = typer.Typer(
@@ -19,11 +33,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in pkgutil.iter_modules(commands.__path__):
-    try:
-        app.add_typer(importlib.import_module(f"{commands.__name__}.{module.name}").app)
-    except (ImportError, SyntaxError) as error:
-        output.warn(f"command {module.name} is unavailable: {error}")
+for module in (
+    *(run, serve, compose, hosts, load, monitor),
+    *(compare, solve, simulate, tune, index),
+    *(check, fit, generate),
+):
+    app.add_typer(module.app)
 
 
 def _print_version(wanted: bool) -> None:

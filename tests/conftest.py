@@ -18,6 +18,23 @@ for name in [name for name in os.environ if name.startswith("WHITTLECDN_")]:
     del os.environ[name]
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return forbid_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return forbid_skip((yield))
+
+
+def forbid_skip(report):
+    """CI installs every program, so a skip there means that something went untested."""
+    if report.skipped and os.environ.get("FAIL_ON_SKIP"):
+        report.outcome, report.longrepr = "failed", f"may not be skipped: {report.longrepr}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def needs():
     """`needs("curl")` gives the program's path, or skips the test."""
