@@ -52,6 +52,7 @@ def test_a_plain_install_has_all_that_the_source_imports():
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     declared, providers = set(map(plain, project["dependencies"])), packages_distributions()
+    declared.add("pydantic-core")  # pydantic pins its exact version.
     for folder in ROW_OF:
         for path, module in imports(folder):
             package = module.partition(".")[0]
