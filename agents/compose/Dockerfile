@@ -15,7 +15,7 @@ RUN apt-get update \
 ENV PATH=/opt/code/bin:$PATH PYTHONPATH=/opt/code:/opt/libraries:/opt/numba PYTHONUNBUFFERED=1
 
 
-FROM python AS build
+FROM python AS libraries
 RUN apt-get update && apt-get install --yes --no-install-recommends python3-pip
 COPY pyproject.toml /src/
 # No container embeds a broker or draws a plot, and only the monitor compiles.
@@ -27,6 +27,9 @@ print(*tomllib.load(sys.stdin.buffer)["project"]["dependencies"], sep="\n")' < /
  && mkdir /opt/numba \
  && mv /opt/libraries/numba* /opt/libraries/llvmlite* /opt/numba \
  && python3 -m compileall -q -j 0 /opt/libraries /opt/numba
+
+
+FROM libraries AS code
 COPY . /src
 RUN touch /src/README.md \
  && pip install --no-cache-dir --no-deps --target /opt/code /src \
@@ -36,18 +39,22 @@ RUN touch /src/README.md \
  && tr -d '\r' < /src/agents/compose/start-broker.sh > /opt/mosquitto/start-broker.sh
 
 
-FROM python AS agent
+FROM python AS runtime
 # A new volume takes its owner from the folder that it is mounted on.
 RUN install -d -o whittlecdn /run/whittlecdn
-COPY --from=build /opt/libraries /opt/libraries
-COPY --from=build /opt/code /opt/code
+COPY --from=libraries /opt/libraries /opt/libraries
 USER 10001:10001
 ENTRYPOINT ["whittlecdn"]
 
 
-FROM agent AS monitor
-COPY --from=build /opt/numba /opt/numba
+FROM runtime AS agent
+COPY --from=code /opt/code /opt/code
+
+
+FROM runtime AS monitor
 ENV NUMBA_CACHE_DIR=/tmp/numba
+COPY --from=libraries /opt/numba /opt/numba
+COPY --from=code /opt/code /opt/code
 
 
 FROM base AS broker
@@ -55,6 +62,6 @@ RUN apt-get update \
  && apt-get install --yes --no-install-recommends mosquitto \
  && rm -rf /var/lib/apt/lists/*
 RUN install -d -o whittlecdn /passwords/queue /passwords/server /passwords/load /passwords/monitor
-COPY --from=build /opt/mosquitto /opt/mosquitto
+COPY --from=code /opt/mosquitto /opt/mosquitto
 USER 10001:10001
 ENTRYPOINT ["sh", "/opt/mosquitto/start-broker.sh"]

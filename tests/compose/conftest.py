@@ -15,13 +15,13 @@ def clone(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def base(needs, clone):
-    """The base image's name. Both images are kept built meanwhile, as every project's cache."""
+    """The base image's name. The images are kept built meanwhile, as every project's cache."""
     needs("docker")
     image = base_image()
     tags = []
     try:
         # A build stage is cache only for as long as a tag holds it.
-        for target in "build", "monitor", "broker":
+        for target in "broker", "code", "agent", "monitor":
             tag = f"whittlecdn-test-{secrets.token_hex(4)}:{target}"
             options = [f"--build-arg=BASE_IMAGE={image}", f"--target={target}", f"--tag={tag}"]
             dockerfile = "--file=agents/compose/Dockerfile"
