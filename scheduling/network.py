@@ -34,3 +34,8 @@ class Network:
     @property
     def work_rates(self) -> Floats:
         return self.arrival_rates * self.mean_sizes
+
+    @property
+    def pooled_rates(self) -> Floats:
+        """By file type, the summed rate of its servers."""
+        return np.bincount(self.replica_file, self.server_rates[self.replica_server]).astype(float)
