@@ -88,7 +88,7 @@ def cell(name, policy):
         if policy == "optimal":
             return "too large"
     run = simulated(name, policy)
-    return f"{run.cost:,.1f} ± {run.ci95:.1f}" if run.stable else "unstable (simulated)"
+    return f"{run.cost:,.1f} ± {run.ci95:.1f}" if run.stable else "unstable"
 
 
 def main(folder):
