@@ -3,11 +3,10 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from functools import cache
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,8 @@ _SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+(?:09|1\d)|\d\d:\d\d[.,]\d")
 _DAYS_THEN_HOUR = re.compile(r"(\d{5}) +(\d\d?)")
 _MARK_BEFORE_HOUR = re.compile(r"(?::| @ )(?=\d\d?$)")
 _NAME_BEFORE_OFFSET = re.compile(r"(?:UTC|GMT)(?=[-+]\d)", re.IGNORECASE)
-_INTO_HOUR = {f":{second // 60:02}:{second % 60:02}": second for second in range(3600)}
+_ON_THE_HOUR, _LAST_SECOND = np.array([list(b":00:00"), list(b":59:59")])
+_SECONDS_PER_DIGIT = np.array([0, 600, 60, 0, 10, 1.0])
 _ZONE_HOURS = {
     "UTC": 0, "GMT": 0, "Z": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9,
     "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
@@ -66,7 +66,7 @@ class Clock:
             )
         try:
             times = self._all_alike(stamps)
-        except (ValueError, TypeError, OverflowError, KeyError):
+        except (ValueError, TypeError, OverflowError):
             times = np.array(list(map(cache(self._seconds), stamps)))
         return np.where((times >= 0) & (times < _LATEST), times, np.nan)
 
@@ -74,11 +74,7 @@ class Clock:
         """Short cuts for a column that is spelt throughout like its first stamp; else raises."""
         first = str(stamps[0])[:_LONGEST_STAMP]
         if (parts := _TO_THE_SECOND.fullmatch(first)) and len(parts[3]) == 2:
-            start, end = parts.end(1), parts.end(3)
-            hour = cache(lambda before, after: self._seconds(f"{before}:00:00{after}"))
-            hours = map(hour, _sliced(stamps, 0, start), _sliced(stamps, end, None))
-            into_hour = map(_INTO_HOUR.__getitem__, _sliced(stamps, start, end))
-            return np.fromiter(hours, np.float64) + np.fromiter(into_hour, np.float64)
+            return self._by_the_hour(stamps, len(first), parts.end(1), parts.end(3))
         if _ISO_START.match(first):
             moments = list(map(datetime.fromisoformat, stamps))
             naive = self._hints.zone is UTC and not moments[0].tzinfo
@@ -89,6 +85,19 @@ class Clock:
             raise ValueError("not all since 1970")
         self._counts_from_start = bool(self._counts_from_start)
         return seconds
+
+    def _by_the_hour(self, stamps: Sequence[str], width: int, start: int, end: int) -> Floats:
+        """Stamps with `:MM:SS` from `start` to `end`. The rest is read only where it changes."""
+        grid = np.array(stamps, f"U{width + 1}").view(np.int32).reshape(len(stamps), -1)
+        clock = grid[:, start:end] - _ON_THE_HOUR
+        if grid[:, -1].any() or (clock < 0).any() or (clock > _LAST_SECOND - _ON_THE_HOUR).any():
+            raise ValueError("not all in one layout")
+        grid[:, start:end] = 0
+        changes = np.flatnonzero(np.r_[True, (grid[1:] != grid[:-1]).any(axis=1)])
+        texts = (f"{stamps[at][:start]}:00:00{stamps[at][end:]}" for at in changes.tolist())
+        hours = list(map(cache(self._seconds), texts))
+        times: Floats = np.repeat(hours, np.diff(changes, append=len(stamps)))
+        return times + clock @ _SECONDS_PER_DIGIT
 
     def _seconds(self, stamp: str | float | None) -> float:
         try:
@@ -199,10 +208,6 @@ class Clock:
 
     def _placed(self, moment: datetime) -> float:
         return (moment if moment.tzinfo else moment.replace(tzinfo=self._hints.zone)).timestamp()
-
-
-def _sliced(stamps: Sequence[str], start: int, end: int | None) -> Iterator[str]:
-    return map(itemgetter(slice(start, end)), stamps)
 
 
 def _per_second(count: float) -> float:
