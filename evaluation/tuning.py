@@ -62,6 +62,9 @@ class Tuning(BaseModel):
     """The fraction of `whittle`'s cost that is saved."""
     gain_ci95: float | None
     optimal: float | None
+    """The least cost of any policy, where the network is small enough to tell."""
+    order: Order
+    """The order within a queue that the tables were tuned and checked for."""
     seed: int
     cut_short: bool
     """True if the clock ended the search. Otherwise the same seed and budget give these tables."""
@@ -118,6 +121,7 @@ def tune(
         gain=float(np.mean(gains)) if gains else None,
         gain_ci95=ci95(gains),
         optimal=optimum.cost if optimum and precise else None,
+        order=checks.order,
         seed=seed,
         cut_short=allowed.cut_short,
         warnings=_warnings(verdict.imitates, allowed.cut_short, settled),

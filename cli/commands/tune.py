@@ -13,6 +13,7 @@ from whittlecdn.cli.options import (
     SeedOption,
 )
 from whittlecdn.evaluation.defaults import BUDGET_SECONDS
+from whittlecdn.scheduling.order import Order
 from whittlecdn.workload.requests import DEFAULT_SEED
 
 if TYPE_CHECKING:
@@ -33,13 +34,17 @@ def tune(
     as_json: JsonOption = False,
 ) -> None:
     """Compute better index tables for one network, to run with `--policy FILE`."""
+    from whittlecdn.agents.http.site import serves_files
+    from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.scheduling.storage import check_writable
 
     check_writable(path)
+    scenario = load_scenario(source)
+    order = order or (Order.SHORTEST if serves_files(scenario) else Order.FIFO)
     with output.progress("Tuning") as progress:
         from whittlecdn import evaluation
 
-        tuning = evaluation.tune(source, budget=budget, seed=seed, order=order, progress=progress)
+        tuning = evaluation.tune(scenario, budget=budget, seed=seed, order=order, progress=progress)
     tuning.save(path)
     for warning in tuning.warnings:
         output.warn(warning)
@@ -51,7 +56,7 @@ def tune(
 
 
 def _print(tuning: "Tuning") -> None:
-    table = output.table("policy", f"{tuning.method} cost")
+    table = output.table("policy", f"{tuning.method} cost, order {tuning.order}")
     table.add_row("tuned", output.figure(tuning.cost), style="bold")
     for name, cost in tuning.baselines.items():
         table.add_row(name, "unstable" if cost is None else output.figure(cost))
