@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,6 +21,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
+widened = cast(Callable[[Any], int], np.int64)
+"""A record's field as a 64-bit integer, so that numba compiles each function for one type."""
+
 
 def compiled(function: _Function) -> _Function:
     """For a function that Python calls."""
@@ -31,5 +35,5 @@ def compiled(function: _Function) -> _Function:
 
 def inlined(function: _Function) -> _Function:
     """For a function that only compiled code calls."""
-    jit = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
-    return cast(_Function, jit(function))
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(_Function, numba.njit(**options)(function))

@@ -19,6 +19,7 @@ from whittlecdn.evaluation.inputs import (
 )
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.parallel import on_all_cores
+from whittlecdn.evaluation.simulator.duration import default_duration
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
 from whittlecdn.scheduling.errors import InputError, RunError, listed, unknown
@@ -34,8 +35,6 @@ DEFAULT_REPLICATIONS = 10
 MAX_REPLICATIONS = 10_000
 MAX_REQUESTS = 10**11
 
-_DEFAULT_REQUESTS, _MOST_DEFAULT_REQUESTS = 400_000, 10_000_000
-_DEFAULT_REQUESTS_PER_FILE = 200
 _BATCHES = 10
 
 
@@ -90,7 +89,9 @@ class Experiment:
         """Fill in what was left out, and refuse what cannot be run."""
         workload = Synthetic(scenario) if workload is None else workload
         replay = math.isfinite(workload.span)
-        window = Window.of(workload, duration, warmup, _default_duration(scenario, workload))
+        if duration is None and not replay:
+            duration = default_duration(scenario, workload.request_rate)
+        window = Window.of(workload, duration, warmup, default=math.inf)
         if replications is None:
             replications = 1 if replay else DEFAULT_REPLICATIONS
         if order is None:
@@ -100,26 +101,34 @@ class Experiment:
             require_stable(scenario)
         if order not in list(Order):
             raise InputError(unknown("order", str(order), map(str, Order)))
-        if not 1 <= replications <= MAX_REPLICATIONS:
-            raise InputError(f"replications must be 1 to {MAX_REPLICATIONS:,}, not {replications}")
-        if not 0 <= delay < math.inf:
-            raise InputError(f"the delay must be at least 0 and finite, not {delay:g}")
-        if seed < 0:
-            raise InputError(f"the seed cannot be negative ({seed})")
-        if math.isinf(window.duration):
+        return cls(scenario, workload, window, seed, replications, Order(order), delay)._checked()
+
+    def _checked(self) -> Self:
+        if not 1 <= (count := self.replications) <= MAX_REPLICATIONS:
+            raise InputError(f"replications must be 1 to {MAX_REPLICATIONS:,}, not {count}")
+        if not 0 <= self.delay < math.inf:
+            raise InputError(f"the delay must be at least 0 and finite, not {self.delay:g}")
+        if self.seed < 0:
+            raise InputError(f"the seed cannot be negative ({self.seed})")
+        if math.isinf(duration := self.window.duration):
             raise InputError("a simulation needs a finite duration")
-        requests = min(window.duration, workload.span) * workload.request_rate * replications
+        requests = min(duration, self.workload.span) * self.workload.request_rate * count
         if requests > MAX_REQUESTS:
             raise InputError(
                 f"that is about {requests:.2g} requests, and the limit is {MAX_REQUESTS:.0e}; "
                 "shorten the duration"
             )
-        return cls(scenario, workload, window, seed, replications, Order(order), delay)
+        return self
 
     @property
     def replay(self) -> bool:
         """Whether the requests are a trace."""
         return math.isfinite(self.workload.span)
+
+    @property
+    def steady(self) -> bool:
+        """Whether the traffic is the same at all times."""
+        return not (self.replay or self.scenario.crowds or self.scenario.cycle)
 
     def run(
         self, policy: Policy, progress: Progress = quietly, most_states: int | None = None
@@ -139,7 +148,7 @@ class Experiment:
         if self.replay:
             return []
         growing = tally.growing()
-        if len(growing) and (self.scenario.crowds or self.scenario.cycle):
+        if len(growing) and not self.steady:
             # A crowd or a daily peak may just not have drained yet: judge without them.
             calm = Synthetic(Scenario(servers=self.scenario.servers, files=self.scenario.files))
             growing = replace(self, workload=calm)._tally(model, quietly).growing()
@@ -205,7 +214,7 @@ class Experiment:
             seed=self.seed,
             duration=self.window.duration,
             warmup=self.window.warmup,
-            warnings=_warnings(self.scenario, growing, tally),
+            warnings=_warnings(self, growing, tally),
             files={name: _measures(*row) for name, row in zip(names, by_file, strict=True)},
             ci95=half_width,
             stable=not growing,
@@ -255,18 +264,6 @@ def simulate(
     return experiment.run(policy, progress)
 
 
-def _default_duration(scenario: Scenario, workload: Workload) -> float:
-    """Long enough for an interval of about 1%, or else to show the cycle and the crowds."""
-    rate = workload.request_rate or 1.0
-    duration = max(_DEFAULT_REQUESTS, _DEFAULT_REQUESTS_PER_FILE * len(scenario.files)) / rate
-    if scenario.crowds:
-        duration = 2 * max(crowd.start + crowd.duration for crowd in scenario.crowds)
-    elif scenario.cycle:
-        # Tens of periods, so that whole ones remain after the warm-up.
-        duration = math.ceil(duration / (10 * scenario.cycle.period)) * 10 * scenario.cycle.period
-    return min(duration, _MOST_DEFAULT_REQUESTS / rate)
-
-
 def _measures(
     cost: float, sent: int, unfinished: int, timed: int, total_time: float, p99_time: float
 ) -> Measures:
@@ -280,16 +277,21 @@ def _measures(
     )
 
 
-def _warnings(scenario: Scenario, growing: list[str], tally: Tally) -> list[str]:
+def _warnings(experiment: Experiment, growing: list[str], tally: Tally) -> list[str]:
     warnings = []
     if growing:
         warnings.append(
             f"unstable: the backlog of {listed(growing)} kept growing, so the cost rises with the "
             "duration. Either the policy cannot keep up, or the run is too short to settle."
         )
+    elif experiment.steady and tally.still_rising():
+        warnings.append(
+            "the queues were still filling after the warm-up, so the long-run cost may be higher "
+            "than the interval says; lengthen the duration."
+        )
     if unfinished := tally.unfinished.sum():
         warnings.append(f"{unfinished:,} requests never finished: the policy gives them no rate.")
-    if guessed := [name for name, file in scenario.files.items() if file.estimated]:
+    if guessed := [name for name, file in experiment.scenario.files.items() if file.estimated]:
         warnings.append(
             f"the scenario leaves out the arrival rate or mean size of {listed(guessed)}. Live "
             "queues estimate them; here they are taken as 0 and 1."

@@ -54,7 +54,7 @@ class Chain:
                 plan[replica] = (chosen == replica) * self.network.server_rates[server]
         return plan
 
-    def lengths_of(self, replica: int) -> Ints:
+    def lengths_of(self, replica: int | np.integer) -> Ints:
         lengths: Ints = self.lengths[self.network.replica_file[replica]]
         return lengths
 

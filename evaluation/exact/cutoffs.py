@@ -43,8 +43,7 @@ def first_cutoffs(scenario: Scenario, most_states: int) -> Ints:
     network = Network.of(scenario)
     work = network.work_rates
     few = len(work) <= _MOST_FILE_TYPES
-    pooled = np.bincount(network.replica_file, network.server_rates[network.replica_server])
-    spare = spare_rates(scenario) if few else pooled - work
+    spare = spare_rates(scenario) if few else network.pooled_rates - work
     if spare.min() <= 0:
         raise NotSolvableError("the scenario is overloaded")
     with np.errstate(divide="ignore"):

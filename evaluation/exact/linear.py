@@ -6,9 +6,10 @@ state, that stays well conditioned when the empty network is rare.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, dia_array
+from scipy.sparse import csc_array, csr_array, dia_array, eye_array
 from scipy.sparse.linalg import LinearOperator, bicgstab, gcrotmk, splu
 from threadpoolctl import ThreadpoolController
 
@@ -20,6 +21,7 @@ from whittlecdn.scheduling.errors import RunError
 _WIDEST_DIRECT = 120
 _TOLERANCE = 1e-9
 _DAMPING = 1e-9
+# On a busy machine, BLAS threads that wait for each other make short products 20 times slower.
 _BLAS = ThreadpoolController()
 
 
@@ -34,15 +36,14 @@ class Generator:
         # Row i of a diagonal array is indexed by column, so this is the transpose of −Q.
         diagonals = np.vstack([leaving / self._unit, -self._ups, -self._downs])
         offsets = np.concatenate([[0], -self._strides, self._strides])
-        self._transposed = csr_array(dia_array((diagonals, offsets), shape=(size, size)))
-        self._matrix = csr_array(self._transposed.T)
+        banded = dia_array((diagonals, offsets), shape=(size, size))
+        self._transposed: Any = csr_array(banded)
+        self._matrix: Any = csr_array(self._transposed.T)
 
-        self._factors = None
+        self._factors: Any = None
         if len(shape) <= 2 or size // max(shape) <= _WIDEST_DIRECT:
-            nudge = dia_array((np.full(size, _DAMPING), [0]), shape=(size, size))
-            self._factors = splu(
-                (self._matrix + nudge).tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
-            )
+            nudged = csc_array(self._matrix + _DAMPING * eye_array(size))
+            self._factors = splu(nudged, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
         else:
             self._pivots = leaving / self._unit + _DAMPING
             _eliminate(self._pivots, self._ups, self._downs, self._strides)
@@ -57,7 +58,8 @@ class Generator:
         first[0] = 1
         law = _solve(apply, self._preconditioner(transposed=True), first, guess, _TOLERANCE / 100)
         law = law.clip(0)
-        return law / float(law.sum())
+        law /= law.sum()
+        return law
 
     def values(self, costs: Floats, guess: Floats | None = None) -> Floats:
         """How much more it costs to start from each state, up to a constant."""
@@ -68,7 +70,8 @@ class Generator:
 
         start = None if guess is None else guess * self._unit
         values = _solve(apply, self._preconditioner(transposed=False), costs, start, _TOLERANCE)
-        return values / float(self._unit)
+        values /= self._unit
+        return values
 
     def _preconditioner(self, transposed: bool) -> Callable[[Floats], Floats]:
         if (factors := self._factors) is not None:
@@ -80,15 +83,13 @@ class Generator:
         above, below = above / self._pivots, below / self._pivots
 
         def precondition(vector: Floats) -> Floats:
-            swept = vector / self._pivots
+            swept: Floats = vector / self._pivots
             _sweep(swept, above, below, self._strides)
             return swept
 
         return precondition
 
 
-# On a busy machine, BLAS threads that wait for each other make short products 20 times slower.
-@_BLAS.wrap(limits=1)  # type: ignore[untyped-decorator]
 def _solve(
     apply: Callable[[Floats], Floats],
     precondition: Callable[[Floats], Floats],
@@ -103,7 +104,7 @@ def _solve(
     solution = np.full(len(target), 1 / len(target)) if guess is None else guess
     # It is the quicker but can break down; GCROT then carries on from where it stopped.
     for method, steps in ((bicgstab, 1000), (gcrotmk, 200)):
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _BLAS.limit(limits=1):
             found, _ = method(matrix, target, solution, rtol=tolerance, maxiter=steps, M=inverse)
         miss = np.linalg.norm(apply(found) - target)
         if miss <= 1000 * tolerance * np.linalg.norm(target):

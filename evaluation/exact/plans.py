@@ -32,9 +32,8 @@ def _bid_plan(chain: Chain, policy: Policy) -> Floats:
     keys = [bid_keys(table.tier, table.values(int(cutoff))) for table, cutoff in tables]
     # Ranks, since a key has more digits than a float.
     ranked = np.unique(np.concatenate(keys))
-    return chain.serve_largest(
-        [-1.0 * ranked.searchsorted(own)[chain.lengths_of(r)] for r, own in enumerate(keys)]
-    )
+    ranks = [ranked.searchsorted(own).astype(np.float64) for own in keys]
+    return chain.serve_largest([-own[chain.lengths_of(r)] for r, own in enumerate(ranks)])
 
 
 def _split_plan(chain: Chain, policy: Policy) -> Floats:

@@ -13,15 +13,15 @@ from whittlecdn.scheduling.stability import bottleneck
 from whittlecdn.workload.requests import Block, Workload
 from whittlecdn.workload.synthetic import Synthetic
 
-_LOADS = (0.3, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93)
-_TRACE_FACTORS = (0.4, 0.6, 0.8, 1.0, 1.15, 1.3)
+_LOADS = [0.3, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93]
+_TRACE_FACTORS = [0.4, 0.6, 0.8, 1.0, 1.15, 1.3]
 _MOST_REPLICATIONS = 2
 
 
 @dataclass(frozen=True)
 class Sweep:
     axis: str
-    loads: tuple[float, ...]
+    loads: list[float]
     given: float
     """Where on the axis the comparison itself stands."""
     costs: dict[str, list[float]]
@@ -53,7 +53,7 @@ def sweep(base: Experiment, policies: dict[str, Policy], progress: Progress) -> 
         axis, loads, given = "work, relative to the trace's", _TRACE_FACTORS, 1.0
     else:
         axis, given = "load of the tightest set of file types", bottleneck(base.scenario).load
-        loads = _LOADS if given else ()
+        loads = _LOADS if given else []
     costs: dict[str, list[float]] = {name: [] for name in policies}
     for number, load in enumerate(loads, start=1):
         experiment = _scaled(base, load / given)

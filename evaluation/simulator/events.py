@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from whittlecdn.evaluation.compiled import compiled, inlined
+from whittlecdn.evaluation.compiled import compiled, inlined, widened
 from whittlecdn.evaluation.simulator.lanes import join, promote, reschedule, touch
 from whittlecdn.evaluation.simulator.rules import announce, least_connected
 from whittlecdn.evaluation.simulator.state import (
@@ -37,8 +37,8 @@ def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: floa
         run.now = now
 
         if now == notice:
-            file = np.int64(state.notices[run.next_notice].file)
-            length = np.int64(state.notices[run.next_notice].length)
+            file = widened(state.notices[run.next_notice].file)
+            length = widened(state.notices[run.next_notice].length)
             run.next_notice += 1
         else:
             if now == departure:
@@ -87,7 +87,7 @@ def _depart(state: State, lane_number: int) -> int:
     promote(state.requests, lane)
     if request.arrived >= run.timed_from:
         _record_time(state, request)
-    return int(np.int64(request.file))
+    return widened(request.file)
 
 
 @inlined

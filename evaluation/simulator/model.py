@@ -146,7 +146,7 @@ class Model:
         queues["announced"], queues["reach"], queues["cost_rate"] = NONE, _FIRST_REACH, costs[:, 0]
         queues["replicas"], queues["first_replica"] = replicas, replicas.cumsum() - replicas
         queues["table"] = cells.cumsum() - cells
-        queues["pooled_rate"] = np.bincount(files, network.server_rates[network.replica_server])
+        queues["pooled_rate"] = network.pooled_rates
         self._queues = queues
 
         rows = queues["table"][:, None] + np.outer(replicas + 1, lengths)

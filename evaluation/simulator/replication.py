@@ -40,7 +40,7 @@ class Replication:
         # Any other layout would make numba compile the whole loop again.
         self._block = Block(
             *(
-                np.require(part, like.dtype, "CW")
+                np.require(part, like.dtype, ["C", "W"])
                 for part, like in zip(block, _NO_REQUESTS, strict=True)
             )
         )

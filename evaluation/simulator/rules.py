@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from whittlecdn.evaluation.compiled import inlined
+from whittlecdn.evaluation.compiled import inlined, widened
 from whittlecdn.evaluation.simulator.lanes import touch
 from whittlecdn.evaluation.simulator.state import (
     NO_BID,
@@ -48,7 +48,7 @@ def announce(state: State, file: int, length: int) -> None:
 def least_connected(state: State, queue: Record) -> int:
     """The server that a request joins when servers do not pool. Ties are broken at random."""
     run = state.run[0]
-    first, step, candidates = 0, 1, np.int64(queue.replicas)
+    first, step, candidates = 0, 1, widened(queue.replicas)
     if run.rule == TWO_CHOICES and candidates > 2:
         first, step, candidates = _draw(run, candidates), 1 + _draw(run, candidates - 1), 2
     best, fewest, tied = NONE, NO_BID, 0
@@ -68,7 +68,7 @@ def least_connected(state: State, queue: Record) -> int:
 @inlined
 def _grant(run: Record, lanes: Array, slot: Record, rate: float) -> None:
     if rate != slot.rate:
-        lane = touch(run, lanes, np.int64(slot.file))
+        lane = touch(run, lanes, widened(slot.file))
         slot.work += (slot.rate - rate) * lane.busy
         lane.grants += (rate > 0) - (slot.rate > 0)
         # A running sum would leave a crumb of rate where there is none.
@@ -141,4 +141,4 @@ def _follow_plan(state: State) -> None:
 def _draw(run: Record, count: int) -> int:
     """A whole number below `count`, from the high bits of Knuth's 64-bit congruential generator."""
     run.random = run.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-    return int(np.int64(run.random >> np.uint64(32)) * count >> 32)
+    return widened(run.random >> np.uint64(32)) * count >> 32

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.replication import Replication
 from whittlecdn.evaluation.simulator.state import FIRST_BUCKET
@@ -50,6 +51,13 @@ class Tally:
             return None
         taken = np.clip(wanted - (counts.cumsum() - counts), 0, counts)
         return float(taken @ (slowdowns / np.maximum(counts, 1)) / wanted)
+
+    def still_rising(self) -> bool:
+        """Whether the cost of the first quarter is below that of the rest, far beyond chance."""
+        first, rest = np.split(np.array(self.curves), [SLICES // 4], axis=1)
+        rises = rest.mean(axis=1) - first.mean(axis=1)
+        spread = ci95(rises)
+        return spread is not None and bool(rises.mean() > 3 * spread)
 
     def growing(self) -> Ints:
         """The file types whose backlog kept rising.

@@ -146,7 +146,7 @@ def test_users_names_stay_text(tmp_path):
     [
         (load_scenario("pair"), "uniform", "None of these policies"),
         (load_scenario("pair").scaled(0), "whittle", "no request arrived"),
-        (ring_of(30, replicas=1, load=0.5), "whittle", "No file type has a finite index"),
+        (ring_of(13, replicas=1, load=0.5), "whittle", "No file type has a finite index"),
     ],
 )
 def test_a_report_with_little_to_plot_says_why(scenario, policy, words, tmp_path):

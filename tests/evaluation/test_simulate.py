@@ -32,7 +32,7 @@ def one_queue(load=0.6, sizes="exponential", servers=1, **traffic):
 
 def assert_agrees(run, cost, slack=0.0):
     """Twice the interval is about 4.5 standard errors, and it must be narrow to count."""
-    assert run.stable
+    assert (run.stable, run.warnings) == (True, [])
     assert abs(run.cost - cost) <= 2 * run.ci95 + slack
     assert run.ci95 < 0.04 * cost
 
@@ -41,7 +41,7 @@ def assert_agrees(run, cost, slack=0.0):
     ("name", "policy"),
     [
         *(("pair", policy) for policy, cost in KNOWN_COSTS["pair"].items() if cost),
-        *(("mixed", policy) for policy in ("whittle", "weighted-busy", "optimal")),
+        *(("mixed", policy) for policy in ("whittle", "max-weight", "optimal")),
         *((name, "whittle") for name in ("trio", "w", "lopsided")),
         ("w", "max-weight"),
         ("w", "balanced-fair"),
@@ -137,9 +137,10 @@ def test_a_flash_crowd_costs_what_its_backlog_does():
 
 
 def test_a_crowd_that_is_still_draining_is_not_called_unstable():
-    scenario = one_queue(0.5, crowds=[{"start": 9000, "duration": 1000, "factor": 6}])
+    crowds = [{"start": 9000, "duration": 1000, "factor": 6}]
+    scenario = Scenario(**dict(load_scenario("trio")) | {"crowds": crowds})
     assert simulate(scenario, duration=10_000).stable
-    assert not simulate(scenario, "uniform", duration=10_000, delay=1e6).stable
+    assert not simulate(scenario, "uniform", duration=10_000).stable
 
 
 def test_a_slow_cycle_costs_the_average_of_its_moments():
@@ -165,6 +166,14 @@ def test_a_growing_backlog_is_flagged(name, policy):
     run = simulate(name, policy, duration=200_000)
     assert not run.stable
     assert "kept growing" in run.warnings[0]
+
+
+def test_a_large_network_is_given_time_to_fill_or_the_result_says_that_it_was_not():
+    queues, cost = ring_of(400, replicas=1, load=0.9), 400 * 0.9 / (1 - 0.9)
+    assert simulate(queues, replications=2).cost == pytest.approx(cost, rel=0.02)
+    hasty = simulate(queues, duration=200)
+    assert hasty.cost + hasty.ci95 < 0.9 * cost
+    assert "still filling" in hasty.warnings[0]
 
 
 def test_an_overload_is_refused_unless_allowed():
