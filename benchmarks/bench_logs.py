@@ -55,8 +55,8 @@ def cpu_seconds(work, repeats=3):
     return min(once() for _ in range(repeats))
 
 
-def fit_seconds(path):
-    return cpu_seconds(lambda: fit_scenario(Logs([path])))
+def fit_seconds(path, repeats=3):
+    return cpu_seconds(lambda: fit_scenario(Logs([path])), repeats)
 
 
 def split_seconds(path):
@@ -95,7 +95,9 @@ def speeds(folder):
 def scaling(folder):
     short = write_log(folder / "short.log", samples.combined, LINES)
     long = write_log(folder / "long.log", samples.combined, 10 * LINES)
-    before, after = fit_seconds(short), fit_seconds(long)
+    # A long run averages the machine's noise, so the short ones are averaged too.
+    before = sum(fit_seconds(short, repeats=1) for _ in range(5)) / 5
+    after = fit_seconds(long, repeats=1)
     yield Figure(
         "`fit` on ten times the lines: time",
         f"{after:.2f} s ({after / before:.1f}×)",

@@ -96,8 +96,9 @@ class Clock:
         changes = np.flatnonzero(np.r_[True, (grid[1:] != grid[:-1]).any(axis=1)])
         texts = (f"{stamps[at][:start]}:00:00{stamps[at][end:]}" for at in changes.tolist())
         hours = list(map(cache(self._seconds), texts))
-        times: Floats = np.repeat(hours, np.diff(changes, append=len(stamps)))
-        return times + clock @ _SECONDS_PER_DIGIT
+        times: Floats = clock @ _SECONDS_PER_DIGIT
+        times += np.repeat(hours, np.diff(changes, append=len(stamps)))
+        return times
 
     def _seconds(self, stamp: str | float | None) -> float:
         try:
