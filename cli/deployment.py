@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 DEFAULT_BROKER = "mqtt://127.0.0.1:1883"
 MAX_SPEEDUP = 1e6
 # Above this many requests a second, a line for every event is more than anyone can read.
-_READABLE_REQUESTS_PER_S = 50
+_READABLE_REQUESTS_PER_S = 20
 
 
 def _variable(name: str) -> str:
