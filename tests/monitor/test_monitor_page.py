@@ -170,7 +170,7 @@ def test_it_says_when_it_is_stale_and_reconnects_by_itself(page, cluster):
 def test_run_shows_a_thousand_file_types_as_sortable_tables(page, tmp_path):
     scenario = tmp_path / "thousand.toml"
     scenario.write_text(format_scenario(generate_scenario(1000, 20, 2, zipf=0.8)))
-    with Process.whittlecdn("run", scenario, "--monitor", "--speedup=1", "--duration=600") as run:
+    with Process.whittlecdn("run", scenario, "--monitor", "--speedup=1") as run:
         open_live(page, address_of(run))
         expect(page.locator("#queues-note")).to_contain_text("The 100 busiest of 1,000")
         expect(page.locator("#graph")).to_be_hidden()
@@ -187,3 +187,7 @@ def test_run_shows_a_thousand_file_types_as_sortable_tables(page, tmp_path):
         assert most_first == sorted(most_first, reverse=True)
         heading.click()
         assert done() == most_first[::-1] != most_first
+
+        # The run leaves time to look, and no line for each request buries the address.
+        assert run.events("started sending")[0]["duration"] == 300
+        assert not run.events("arrived")
