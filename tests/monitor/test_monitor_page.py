@@ -189,5 +189,5 @@ def test_run_shows_a_thousand_file_types_as_sortable_tables(page, tmp_path):
         assert done() == most_first[::-1] != most_first
 
         # The run leaves time to look, and no line for each request buries the address.
-        assert run.events("started sending")[0]["duration"] == 300
+        assert float(run.events("started sending")[0]["duration"]) == 300
         assert not run.events("arrived")
