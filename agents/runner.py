@@ -173,6 +173,8 @@ class Runner:
                 announced = self._has_worked = True
                 self._failures = 0
             await asyncio.sleep(_WATCH_INTERVAL_S if announced else 0.01)
+        if self._has_worked:
+            raise ConnectionLostError("our heartbeats stopped coming back; is it overloaded?")
         topic = self.host.topics.heartbeat(self.host.presence.role, "…")
         raise ConnectionLostError(f"our heartbeats on {topic} do not come back; check its ACL")
 
