@@ -1,7 +1,6 @@
 """`tune`: better index tables for one network, checked against the policies that it must beat."""
 
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -13,11 +12,11 @@ from whittlecdn.evaluation.exact.chain import Evaluation
 from whittlecdn.evaluation.exact.cutoffs import NotSolvableError, settle
 from whittlecdn.evaluation.inputs import Progress, ScenarioLike, as_scenario, quietly, stage
 from whittlecdn.evaluation.intervals import ci95
-from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.solution import outside_the_model
 from whittlecdn.evaluation.tuner.budget import SEARCH_SHARE, Budget, check_budget
 from whittlecdn.evaluation.tuner.fitting import fit_tables
-from whittlecdn.evaluation.tuner.search import search_tables, telling_requests
+from whittlecdn.evaluation.tuner.runs import checks_of
+from whittlecdn.evaluation.tuner.search import search_tables
 from whittlecdn.evaluation.tuner.validation import (
     PRECISION,
     SimulatedJudge,
@@ -42,7 +41,6 @@ MAX_TUNED_REPLICAS = 20_000
 
 _MOST_TUNED_STATES = 750_000
 _FEWEST_CHECKED_STATES = 200_000
-_FEWEST_CHECKS, _USUAL_CHECKS, _MOST_CHECKS = 5, 20, 200
 _OPTIMUM_SHARE = 0.3
 
 
@@ -88,7 +86,8 @@ def tune(
     """Tune for about `budget` seconds at most, for queues that serve in `order`."""
     allowed = Budget(budget)
     scenario = as_scenario(scenario)
-    checks = _checks(scenario, allowed, seed, order)
+    _require_tunable(scenario)
+    checks = checks_of(scenario, allowed.checked_requests, seed, order)
     solving = stage(progress, 0, _OPTIMUM_SHARE)
     checking = stage(progress, SEARCH_SHARE, 1)
 
@@ -111,7 +110,7 @@ def tune(
     progress(1)
 
     gains = _gains(verdict)
-    precise = optimum and optimum.errors.sum() <= PRECISION * abs(optimum.cost)
+    precise = exact and optimum and optimum.errors.sum() <= PRECISION * abs(optimum.cost)
     return Tuning(
         cost=float(np.mean(verdict.costs)),
         ci95=ci95(verdict.costs),
@@ -130,23 +129,16 @@ def tune(
     )
 
 
-def _checks(scenario: Scenario, budget: Budget, seed: int, order: Order | str | None) -> Experiment:
-    """The simulation that can judge the result. Making it first refuses bad input at once."""
+def _require_tunable(scenario: Scenario) -> None:
     files = scenario.files.values()
     if (replicas := sum(len(file.servers) for file in files)) > MAX_TUNED_REPLICAS:
         raise InputError(f"{replicas:,} replicas to tune; the limit is {MAX_TUNED_REPLICAS:,}")
-    if not (rate := sum(file.arrival_rate for file in files)):
+    if not any(file.arrival_rate for file in files):
         raise InputError(
             "there is no traffic to tune for: give the file types an arrival_rate and a "
             "mean_size, as `fit` does from an access log"
         )
     require_stable(scenario)
-    requests = max(budget.checked_requests / _USUAL_CHECKS, telling_requests(scenario))
-    # Traffic that varies is checked over the time that `simulate` gives it.
-    duration = None if scenario.cycle or scenario.crowds else requests / rate
-    checks = Experiment.of(scenario, duration=duration, seed=seed, order=order)
-    affordable = round(budget.checked_requests / (checks.window.duration * rate))
-    return replace(checks, replications=min(max(affordable, _FEWEST_CHECKS), _MOST_CHECKS))
 
 
 def _optimum(scenario: Scenario, most_states: int, progress: Progress) -> Evaluation | None:
@@ -176,7 +168,7 @@ def _warnings(imitates: str | None, cut_short: bool, settled: bool) -> list[str]
         )
     if not settled:
         warnings.append(
-            "the queues were still growing when the checks ended, so the costs are those of "
-            "the first part of a run; a larger budget makes the checks longer"
+            "the checks ended before the queues had settled, so their costs are those of the "
+            "first part of a run; a larger budget makes the checks longer"
         )
     return warnings

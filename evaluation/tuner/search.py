@@ -14,12 +14,12 @@ from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.replication import Replication
 from whittlecdn.evaluation.tuner.budget import Budget
 from whittlecdn.evaluation.tuner.family import family_of
+from whittlecdn.evaluation.tuner.runs import run_length
 from whittlecdn.evaluation.tuner.tables import tables_of, tail_weights
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.stability import bottleneck
 from whittlecdn.scheduling.tuned import TunedTables
 from whittlecdn.workload.requests import Block, Window, blocks_within
 from whittlecdn.workload.synthetic import Synthetic
@@ -29,16 +29,9 @@ _PERTURBATION = 0.2
 _TRAVEL = 0.5
 """How far noise alone would carry a weight over the whole search."""
 _LARGEST_STEP = 0.03
-_FEWEST_REQUESTS, _MOST_REQUESTS = 32_000, 1_000_000
+_FEWEST_ROUNDS = 20
 # Far above any replication that `simulate` runs, so that validation never sees these requests.
 _FIRST_STREAM = 2**32
-
-
-def telling_requests(scenario: Scenario) -> float:
-    """How many requests a run from empty queues needs to say something of the long run."""
-    # A queue at load ρ forgets its past in about 1/(1 − √ρ)² requests.
-    settling = len(scenario.servers) / (1 - math.sqrt(bottleneck(scenario).load)) ** 2
-    return min(max(10 * settling, _FEWEST_REQUESTS), _MOST_REQUESTS)
 
 
 def search_tables(
@@ -47,9 +40,10 @@ def search_tables(
     """Tables for the scenario's mean traffic, without its cycle and crowds."""
     steady = Scenario(servers=scenario.servers, files=scenario.files)
     workload = Synthetic(steady)
-    stretch = telling_requests(steady)
+    all_rounds = budget.searched_requests / (2 * _TRIALS_PER_ROUND)
+    stretch = run_length(steady, most=all_rounds / _FEWEST_ROUNDS)
     window = Window(stretch / workload.request_rate, 0)
-    rounds = max(1, round(budget.searched_requests / (2 * stretch * _TRIALS_PER_ROUND)))
+    rounds = max(1, round(all_rounds / stretch))
     step = min(_TRAVEL / math.sqrt(rounds * _TRIALS_PER_ROUND), _LARGEST_STEP)
 
     model = Model(steady, POLICIES["max-weight"], order)

@@ -11,6 +11,7 @@ from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.solution import solve
+from whittlecdn.evaluation.tuner.runs import settles
 from whittlecdn.evaluation.tuner.tables import imitation
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
@@ -60,7 +61,7 @@ def validate(tables: TunedTables, scenario: Scenario, judge: Judge, progress: Pr
             break
         tables = imitation(scenario, POLICIES[rival], length)
         costs = judge(tables.policy(scenario))
-        if costs and np.mean(np.subtract(costs, stable[rival])) <= _FAITHFUL * abs(np.mean(costs)):
+        if costs and _matches(costs, stable[rival]):
             return Verdict(tables, costs, baselines, imitates=rival)
     raise NotSolvableError(f"no table does as well as {rival} here; use --policy {rival}")
 
@@ -80,15 +81,21 @@ def exact_judge(scenario: Scenario, most_states: int) -> Judge:
 class SimulatedJudge:
     def __init__(self, experiment: Experiment) -> None:
         self._run = cache(experiment.run)
+        self._long_enough = settles(experiment)
 
     @property
     def settled(self) -> bool:
         """`max-weight` is stable. If even its backlog kept rising, the runs were too short."""
-        return self._run(POLICIES["max-weight"]).stable
+        return self._long_enough and self._run(POLICIES["max-weight"]).stable
 
     def __call__(self, policy: Policy) -> Costs | None:
         run = self._run(policy)
         return run.costs if run.stable or not self.settled else None
+
+
+def _matches(costs: Costs, rival: Costs) -> bool:
+    """In every replication, since a copy that differs can come out ahead by luck."""
+    return bool(np.allclose(costs, rival, rtol=_FAITHFUL, atol=0))
 
 
 def _beats(costs: Costs, rival: Costs) -> bool:

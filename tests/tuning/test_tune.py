@@ -8,9 +8,12 @@ import pytest
 from benchmarks.known_costs import KNOWN_COSTS
 from benchmarks.networks import network, ring_of, small_random
 from whittlecdn.evaluation import InputError, Scenario, load_scenario, simulate, solve, tune, tuning
+from whittlecdn.evaluation.inputs import quietly
 from whittlecdn.evaluation.tuner.budget import Budget
 from whittlecdn.evaluation.tuner.fitting import _longest_path
-from whittlecdn.evaluation.tuner.tables import tables_of
+from whittlecdn.evaluation.tuner.tables import imitation, tables_of
+from whittlecdn.evaluation.tuner.validation import validate
+from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.stability import bottleneck
 
 W = load_scenario("w")
@@ -103,6 +106,22 @@ def test_bad_tables_give_way_to_a_copy_of_the_better_baseline(monkeypatch, name,
     tuned = tune(scenario)
     assert tuned.warnings == [f"tuning found no gain over {better}, so the tables copy {better}"]
     assert solve(scenario, tuned.policy).cost == pytest.approx(KNOWN_COSTS[name][better], rel=2e-3)
+
+
+def test_a_copy_that_only_happens_to_cost_less_is_not_taken_for_faithful():
+    lucky, faithful = [80, 110], [100, 100]
+    answers = iter([[100, 100], [200, 200], [300, 300], lucky, faithful])
+    verdict = validate(imitation(W, POLICIES["whittle"], 1), W, lambda _: next(answers), quietly)
+    assert (verdict.imitates, verdict.costs) == ("whittle", faithful)
+
+
+@pytest.mark.parametrize(("load", "rare_size"), [(0.995, 1), (0.7, 1e5)])
+def test_checks_too_short_for_the_queues_to_settle_are_owned_up_to(load, rare_size):
+    files = [
+        {"arrival_rate": 1 / size, "mean_size": size, "servers": [0]} for size in (1, rare_size)
+    ]
+    tuned = tune(network([1], files, load), budget=0.1, order="shortest")
+    assert any("before the queues had settled" in warning for warning in tuned.warnings)
 
 
 def test_when_time_runs_out_the_result_is_still_checked(monkeypatch):
