@@ -56,7 +56,7 @@ def write_compose_file(directory, *arguments):
 class Project:
     """Leaving its `with` block removes its containers, network, volumes and images."""
 
-    def __init__(self, directory, base_image, **variables):
+    def __init__(self, directory, base_image):
         self.name = f"whittlecdn-test-{secrets.token_hex(4)}"
         self.network = f"{self.name}_default"
         self.monitor_port, self.http_port = free_port(), free_port()
@@ -67,7 +67,6 @@ class Project:
             "WHITTLECDN_BASE_IMAGE": base_image,
             "WHITTLECDN_MONITOR_PORT": str(self.monitor_port),
             "WHITTLECDN_HTTP_PORT": str(self.http_port),
-            **variables,
         }
 
     def __enter__(self):

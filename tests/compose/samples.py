@@ -19,13 +19,22 @@ rate = "4 MB/s"
 url = "http://127.0.0.1:9002"
 directory = "two"
 
+[servers.s3]
+rate = "4 MB/s"
+url = "http://127.0.0.1:9003"
+directory = "two"
+
 [files.docs]
 paths = ["/docs/*"]
-servers = ["s1", "s2"]
+servers = ["s3"]
 
 [files.images]
 paths = ["/images/*"]
 servers = ["s1", "s2"]
+
+[files.rest]
+paths = ["/*"]
+servers = ["s1", "s3"]
 """
 CONTENTS = {"docs/a é.txt": b"hello\n", "images/big.iso": Random(1).randbytes(32_000_000)}
 

@@ -127,6 +127,7 @@ def test_real_files_are_served_at_the_containers_addresses(tmp_path):
     assert staged.fingerprint == load_scenario(source).fingerprint
     assert [(server.url, server.directory) for server in staged.servers.values()] == [
         ("http://servers-1:9001", "/files/0"),
+        ("http://servers-2:9001", "/files/0"),
         ("http://servers-1:9002", "/files/1"),
     ]
     assert staged.files["docs"].url == "http://queues-1:8080"

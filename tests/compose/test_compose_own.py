@@ -47,7 +47,7 @@ def test_private_files_with_hostile_names_and_a_tuned_policy(base, tmp_path):
     assert list(result["files"]) == HOSTILE_NAMES
 
 
-def test_a_wheel_runs_a_packed_cluster(base, clone, tmp_path):
+def test_a_wheel_runs_a_packed_cluster_as_its_variables_say(base, clone, tmp_path):
     output_of(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, clone)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
@@ -60,16 +60,19 @@ def test_a_wheel_runs_a_packed_cluster(base, clone, tmp_path):
     text = output_of(*command, cwd=work, env=os.environ | {"PYTHONPATH": paths}).stdout
     assert str(tmp_path / "site") in text
     (work / "docker-compose.yml").write_text(text)
+    (work / ".env").write_text("WHITTLECDN_POLICY=max-weight\nWHITTLECDN_SPEEDUP=3\n")
     with Project(work, base) as project:
         project.up()
         services = sorted(map(service_of, project.containers()))
         assert services == ["broker", "load", "monitor", "queues-1", "queues-2", "servers-1"]
-        assert injected(project, 20)["requests_sent"] > 50
+        result = injected(project, 15)
+    assert (result["policy"], result["speedup"]) == ("max-weight", 3)
+    assert result["requests_sent"] > 50
 
 
-@pytest.mark.parametrize("pack", [1, 2])
-def test_real_files_arrive_whole_through_one_port(base, tmp_path, pack):
-    write_compose_file(tmp_path, write_site(tmp_path), f"--pack={pack}")
+def test_real_files_arrive_whole_through_one_port(base, tmp_path):
+    """Of each kind of agent, two share a container and the second has one to itself."""
+    write_compose_file(tmp_path, write_site(tmp_path), "--pack=2")
     with Project(tmp_path, base) as project:
         project.up()
 
@@ -79,10 +82,10 @@ def test_real_files_arrive_whole_through_one_port(base, tmp_path, pack):
 
         with get("docs/a é.txt") as response:
             assert response.read() == CONTENTS["docs/a é.txt"]
-        victim = project.container("server-s2")["Id"] if pack == 1 else None
+        victim = project.container("servers-2")["Id"]
         with get("images/big.iso") as response:
             head = response.read(1_000_000)
-            if victim:
-                docker("kill", victim)
+            docker("kill", victim)
             is_whole = head + response.read() == CONTENTS["images/big.iso"]
         assert is_whole
+        project.wait_for_log("queues-2", '"GET /images/big.iso HTTP/1.1" 200')

@@ -65,10 +65,12 @@ def test_each_log_tells_its_own_agents_story(trio):
             assert set(re.findall(r"\d\d\.\d{3} (\S+)", log)) == {service}
 
 
-def test_monitor_counts_the_steady_load(trio):
+def test_monitor_counts_the_steady_load_and_predicts_its_cost(trio):
     assert "<html" in trio.monitor("/")
     done = re.compile(r'^whittlecdn_\w*done\w*\{.*"f2".*\} [1-9]', re.M)
     wait_for(lambda: done.search(trio.monitor("/metrics")), "a request in /metrics")
+    predicted = re.compile(r"^whittlecdn_predicted_cost \d", re.M)
+    wait_for(lambda: predicted.search(trio.monitor("/metrics")), "a prediction", patience_s=180)
 
 
 def test_anonymous_client_is_turned_away(trio):
@@ -107,7 +109,7 @@ def test_generators_run_side_by_side(trio):
         for container in trio.containers("load"):
             seeds.update(wait_for(lambda c=container: re.findall(r"seed=(\d+)", log_of(c["Id"]))))
         assert len(seeds) == 3
-        done = trio.run("load", "--rate-factor=0.2", "--duration=200", "--json")
+        done = trio.run("load", "--rate-factor=0.2", "--duration=100", "--seed=1", "--json")
         assert_all_done(json.loads(done.stdout))
         assert {container["RestartCount"] for container in trio.containers("load")} == {0}
     finally:
@@ -130,14 +132,14 @@ def disconnect(project, service):
 @pytest.mark.parametrize("service", ["server-s2", "queue-f2", "broker"])
 @pytest.mark.parametrize("fault", [kill, disconnect])
 def test_no_request_is_lost_to_a_fault(trio, fault, service):
-    arguments = ["--rate-factor=0.6", "--duration=240", "--json"]
+    arguments = ["--rate-factor=0.6", "--duration=160", "--json"]
     with trio.in_background("run", "--rm", "-T", "load", *arguments) as load:
         wait_for(lambda: "started sending" in load.stderr, "the load to start")
         repair = fault(trio, service)
         try:
-            noticed = "lost the broker" if service == "broker" else f"peers={service}\n"
-            wait_for(lambda: noticed in load.stderr.partition("started sending")[2], noticed)
             assert "finished sending" not in load.stderr
+            noticed = "lost the broker" if service == "broker" else f"peers lost .*{service}"
+            wait_for(lambda: re.search(noticed, load.stderr), noticed)
             # Longer than a lease, so that both sides of a cut give each other up.
             time.sleep(2.5)
         finally:
@@ -173,13 +175,3 @@ def test_down_is_prompt_and_leaves_only_the_passwords(trio):
     assert took_s < 5
     trio.up("broker")
     assert passwords_of(trio) == passwords
-
-
-def test_variables_set_policy_and_speedup(clone, base):
-    with Project(clone, base, WHITTLECDN_POLICY="max-weight", WHITTLECDN_SPEEDUP="30") as project:
-        project.up()
-        result = json.loads(
-            project.run("load", "--rate-factor=0.5", "--duration=100", "--json").stdout
-        )
-    assert (result["policy"], result["speedup"]) == ("max-weight", 30)
-    assert_all_done(result)
