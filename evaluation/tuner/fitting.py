@@ -103,7 +103,7 @@ def _best_urgencies(current: Evaluation, loyalty: float) -> _Urgencies:
             gains.append(gain.ravel())
         path = _longest_path(np.array(gains), chain.cutoffs[files] + 1)
         for axis, replica in enumerate(replicas):
-            urgencies[replica] = np.flatnonzero(path == axis) - float(len(path))
+            urgencies[int(replica)] = (np.flatnonzero(path == axis) - len(path)).astype(np.float64)
     return [urgencies[replica] for replica in sorted(urgencies)]
 
 
