@@ -74,7 +74,7 @@ def nanoseconds_per_event(file_types):
     scenario = ring_of(file_types, replicas=2, load=LOAD)
     (short, few), (long, many) = (
         min(timed(lambda n=requests: ours(scenario, n)) for _ in range(2))
-        for requests in (500_000, 12_000_000)
+        for requests in (500_000, 8_000_000)
     )
     return (long - short) / (many - few) * 1e9
 

@@ -6,6 +6,13 @@ import numpy as np
 
 from whittlecdn.evaluation.compiled import compiled, inlined, widened
 from whittlecdn.evaluation.simulator.lanes import join, promote, reschedule, touch
+from whittlecdn.evaluation.simulator.lookahead import (
+    FEWEST_FILE_TYPES,
+    look_ahead,
+    prefetch,
+    soon_to_arrive,
+    soon_to_depart,
+)
 from whittlecdn.evaluation.simulator.rules import announce, least_connected
 from whittlecdn.evaluation.simulator.state import (
     BUCKETS,
@@ -26,6 +33,8 @@ def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: floa
     Returns NONE, or stops early and returns a file type that has reached the end of its tables.
     """
     run = state.run[0]
+    large = run.rule < LEAST_CONNECTIONS and len(state.queues) >= FEWEST_FILE_TYPES
+    upcoming = (0, 0, 0, 0)
     while True:
         departure = state.calendar[1].time
         arrival = times[run.next_arrival] if run.next_arrival < len(times) else np.inf
@@ -50,12 +59,15 @@ def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: floa
 
         if run.rule < LEAST_CONNECTIONS:
             if now == notice or run.delay == 0:
-                announce(state, int(file), int(length))
+                announce(state, file, length)
             else:
                 sent = state.notices[run.notices_end]
                 sent.time, sent.file, sent.length = now + run.delay, file, length
                 run.notices_end += 1
         reschedule(state)
+        if large:
+            soon = soon_to_arrive(state, files) if now == arrival else soon_to_depart(state, file)
+            upcoming = look_ahead(state, soon, upcoming)
         if length == state.queues[file].reach:
             return int(file)
 
@@ -110,7 +122,11 @@ def _record_time(state: State, request: Record) -> None:
     queue.total_time += time
     bucket = _bucket(time)
     state.times[bucket] += 1
-    state.file_times[request.file, bucket >> run.coarseness] += 1
+    # A file type's cell is seldom in the cache, so it is fetched now and counted next time.
+    if run.uncounted_cell != NONE:
+        state.file_times[run.uncounted_cell] += 1
+    run.uncounted_cell = request.file * run.cells + (bucket >> run.coarseness)
+    prefetch(state.file_times, run.uncounted_cell)
     size_class = state.size_classes[_bucket(request.size / run.size_unit)]
     size_class.count += 1
     size_class.total_slowdown += time * queue.pooled_rate / request.size

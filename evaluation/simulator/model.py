@@ -71,7 +71,7 @@ class Model:
         run["guard"] = order.guard if self.pooled else 1.0
         run["delay"], run["size_unit"] = delay, network.mean_sizes.mean()
         run["coarseness"] = (len(self._costs) * state.BUCKETS // _MOST_HISTOGRAM_CELLS).bit_length()
-        run["free_request"] = run["touched"] = NONE
+        run["free_request"] = run["touched"] = run["uncounted_cell"] = NONE
 
         self._lay_out_servers(policy.weights(scenario))
         self._lay_out_queues()
@@ -101,7 +101,8 @@ class Model:
             lanes["rate"] = self.network.server_rates
         calendar = np.zeros(2 << (len(lanes) - 1).bit_length(), state.ENTRY)
         calendar["time"] = np.inf
-        buckets = ((state.BUCKETS - 1) >> run["coarseness"][0]) + 1 if timed_from < np.inf else 0
+        if timed_from < np.inf:
+            run["cells"] = ((state.BUCKETS - 1) >> run["coarseness"]) + 1
         return State(
             run=run,
             queues=self._queues.copy(),
@@ -116,7 +117,7 @@ class Model:
             notices=np.empty(0, state.NOTICE),
             calendar=calendar,
             times=np.zeros(state.BUCKETS, np.int64),
-            file_times=np.zeros((len(self._queues), buckets), np.int64),
+            file_times=np.zeros(len(self._queues) * run["cells"][0], np.int64),
             size_classes=np.zeros(state.BUCKETS, state.SIZE_CLASS),
         )
 

@@ -80,6 +80,14 @@ class Replication:
             work = np.bincount(slots["server"], by_slot, len(self.state.servers)).astype(float)
         return work
 
+    def file_times(self) -> Ints:
+        """By file type, the histogram of its requests' times. Ask once the run has drained."""
+        cells: Ints = self.state.file_times
+        if self._run["uncounted_cell"] != NONE:
+            cells[self._run["uncounted_cell"]] += 1
+            self._run["uncounted_cell"] = NONE
+        return cells.reshape(len(self.state.queues), -1)
+
     def _announce_all(self, time: float) -> None:
         lengths = self.lengths
         self._make_room_for_notices(len(lengths))

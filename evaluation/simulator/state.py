@@ -2,8 +2,8 @@
 
 A *queue* is a file type's length and cost. A *lane* is a set of requests that share one rate: a
 queue's requests when servers pool, a server's connections when they do not. A *slot* is a replica
-as its server sees it. Records keep together what one event touches, which is what makes ten
-thousand file types nearly as fast as ten.
+as its server sees it. Records keep together what one event touches, so that a large network
+waits for memory as seldom as it can; `lookahead` hides most of the rest.
 """
 
 import math
@@ -40,6 +40,8 @@ RUN = _record(
     timed_from="f8",  # Requests that arrive earlier are not timed.
     size_unit="f8",  # Brings sizes into the range of the buckets.
     coarseness="i8",  # A file type's histogram joins 2^this buckets into one.
+    cells="i8",  # In each file type's histogram.
+    uncounted_cell="i8",  # Of `file_times`: the latest request's, which still lacks it.
     random="u8",
     now="f8",
     events="i8",
@@ -123,4 +125,5 @@ class State(NamedTuple):
     """A tournament tree over the lanes' next departures; the earliest is at 1."""
     times: Array
     file_times: Array
+    """The file types' histograms, end to end."""
     size_classes: Array

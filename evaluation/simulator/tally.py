@@ -114,7 +114,7 @@ def measure(
         unfinished=run.lengths,
         total_times=state.queues["total_time"],
         times=state.times,
-        file_times=state.file_times,
+        file_times=run.file_times(),
         size_counts=state.size_classes["count"],
         size_slowdowns=state.size_classes["total_slowdown"],
         events=int(state.run["events"][0]),

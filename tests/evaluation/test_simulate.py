@@ -13,6 +13,7 @@ from benchmarks.known_costs import KNOWN_COSTS, SIMULATED_RING
 from benchmarks.networks import network, ring_of
 from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, simulate
+from whittlecdn.evaluation.simulator.lookahead import FEWEST_FILE_TYPES
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.workload.synthetic import Synthetic
@@ -174,6 +175,19 @@ def test_a_large_network_is_given_time_to_fill_or_the_result_says_that_it_was_no
     hasty = simulate(queues, duration=200)
     assert hasty.cost + hasty.ci95 < 0.9 * cost
     assert "still filling" in hasty.warnings[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"order": "shortest", "delay": 0.1}])
+def test_looking_ahead_in_a_large_network_changes_nothing(options):
+    ring = load_scenario("ring")
+    idle = {f"idle{n}": {"arrival_rate": 0, "servers": "s1"} for n in range(FEWEST_FILE_TYPES)}
+    padded = Scenario(servers=ring.servers, files=ring.files | idle)
+    small, large = (
+        simulate(scenario, workload=Synthetic(ring), duration=5000, replications=1, **options)
+        for scenario in (ring, padded)
+    )
+    assert large.cost == pytest.approx(small.cost, rel=1e-12)
+    assert (large.events, large.p99_time) == (small.events, small.p99_time)
 
 
 def test_an_overload_is_refused_unless_allowed():
