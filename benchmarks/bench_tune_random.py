@@ -6,10 +6,11 @@ import numpy as np
 
 from benchmarks.figures import Figure
 from benchmarks.networks import small_random
+from benchmarks.tuned_policies import MOST_LOSS
 from whittlecdn.evaluation import solve, tune
 
 SEEDS = range(30)
-MOST_MEAN_GAP, MOST_LOSS, MOST_SECONDS = 0.02, 0.005, 60
+MOST_MEAN_GAP, MOST_SECONDS = 0.02, 60
 
 
 def costs_on(scenario):

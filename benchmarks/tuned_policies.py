@@ -1,4 +1,4 @@
-"""What the benchmarks of `tune` share: running the command, and moving the traffic afterwards."""
+"""What the benchmarks of `tune` share: running the command, and simulating its tables."""
 
 import tempfile
 import time
@@ -10,13 +10,17 @@ import numpy as np
 from benchmarks.figures import Figure
 from tests.support.processes import whittlecdn_json
 from whittlecdn.evaluation import simulate
+from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.scenario_file import format_scenario
 from whittlecdn.scheduling.stability import bottleneck
 
 BASELINES = ("whittle", "max-weight")
+MOST_LOSS = 0.005
+"""To the better of those."""
 UNSEEN_SEED = 2024
 
+_MOST_SECONDS = 300
 _MOVES = 8
 # Nearer to 1, no run of a practical length tells a stable policy from an unstable one.
 _HIGHEST_LOAD = 0.97
@@ -54,6 +58,37 @@ def under_moved_traffic(name, scenario, policy):
         "stable in all",
         all(stable),
     )
+
+
+def on_large_network(name, scenario, least_gain):
+    """Tune at the default budget, then simulate under a seed that tuning never saw."""
+    timed_tuning(scenario, "--budget", 0.1)  # Compiles.
+    policy, seconds = timed_tuning(scenario)
+    whittle, max_weight = _gains(scenario, policy)
+    yield Figure(
+        f"gain over `whittle` on {name}, with its 95% interval",
+        "{:.2%} ± {:.2%}".format(*whittle),
+        "{:.2%} ± {:.2%} over `max-weight`".format(*max_weight),
+        f"≥ {least_gain:.1%} over both",
+        min(whittle[0], max_weight[0]) >= least_gain,
+    )
+    yield Figure(
+        f"time to tune {name}",
+        f"{seconds:.0f} s",
+        target=f"< {_MOST_SECONDS} s",
+        met=seconds < _MOST_SECONDS,
+    )
+    yield under_moved_traffic(name, scenario, policy)
+
+
+def _gains(scenario, policy):
+    """Over each baseline: the mean fraction of its cost that is saved, and the half-width."""
+    tuned, *baselines = (
+        np.array(simulate(scenario, each, seed=UNSEEN_SEED, replications=10).costs)
+        for each in (policy, *BASELINES)
+    )
+    saved = [(costs - tuned) / costs.mean() for costs in baselines]
+    return [(each.mean(), ci95(each)) for each in saved]
 
 
 def _moves(scenario):
