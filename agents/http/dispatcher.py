@@ -6,7 +6,7 @@ from http import HTTPStatus
 from whittlecdn.agents.http.alarm import Alarm
 from whittlecdn.agents.http.download import Download
 from whittlecdn.agents.http.estimate import Estimator
-from whittlecdn.agents.http.replicas import Replicas
+from whittlecdn.agents.http.replicas import Fetched, Replicas
 from whittlecdn.agents.http.transfer import HttpTransfer, Piece
 from whittlecdn.agents.queue import QueueAgent
 from whittlecdn.agents.runner import Runner, clock
@@ -65,8 +65,8 @@ class Dispatcher:
 
     async def _fetch(self, piece: Piece) -> None:
         outcome = await self._replicas.fetch(piece)
-        if isinstance(outcome, bytes):
-            self._transfer.fetched(piece, outcome, clock())
+        if isinstance(outcome, Fetched):
+            self._transfer.fetched(piece, outcome.data, outcome.waited_s, clock())
         elif outcome is HTTPStatus.TOO_MANY_REQUESTS:
             self._transfer.refused(piece, clock())
         elif outcome is HTTPStatus.PRECONDITION_FAILED:

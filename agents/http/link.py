@@ -6,9 +6,11 @@ from whittlecdn.agents.http.wire import MAX_PIECE_BYTES, PIECE_S, piece_bytes
 
 MAX_PIECES_OUT = 32
 _MAX_BYTES_OUT = 4 * MAX_PIECE_BYTES
-# Enough that a server never waits for the next request; little enough that it switches promptly.
-_AHEAD_S = 2.5 * PIECE_S
+# With a round trip on top, this is enough that a server never waits for the next request, and
+# little enough that it switches promptly.
+_AHEAD_S = 2 * PIECE_S
 _LONGEST_ROUND_TRIP_S = 0.3
+_ROUND_TRIP_FADES_S = 1.0
 _RETRY_S, _RETRY_WHEN_GRANTED_S = 0.1, 0.005
 
 
@@ -28,7 +30,8 @@ class Link:
         self._granted = 0.0
         self._bytes_out = 0
         self._busy_until = -math.inf
-        self._round_trip_s = math.inf
+        self._round_trip_s = self._timed_at = 0.0
+        """The longest of late: on a busy host it is the worst delays that leave a server idle."""
 
     @property
     def piece_bytes(self) -> int:
@@ -43,8 +46,7 @@ class Link:
     def has_room(self, now: float) -> bool:
         if self.refused:
             return now >= self.retry_at and not self.pieces_out
-        round_trip_s = self._round_trip_s if self._round_trip_s <= _LONGEST_ROUND_TRIP_S else 0
-        window = min(self.pace * (_AHEAD_S + round_trip_s), _MAX_BYTES_OUT)
+        window = min(self.pace * (_AHEAD_S + self._round_trip_s), _MAX_BYTES_OUT)
         return self._bytes_out < window and self.pieces_out < MAX_PIECES_OUT
 
     def promise(self, wanted: int, now: float) -> tuple[bool, float, float]:
@@ -61,9 +63,11 @@ class Link:
         self.pieces_out -= 1
         self._bytes_out -= size
 
-    def served(self, took_s: float) -> None:
+    def served(self, round_trip_s: float, now: float) -> None:
         self.refused = False
-        self._round_trip_s = min(self._round_trip_s, took_s)
+        faded_s = self._round_trip_s * math.exp((self._timed_at - now) / _ROUND_TRIP_FADES_S)
+        self._round_trip_s = min(max(round_trip_s, faded_s), _LONGEST_ROUND_TRIP_S)
+        self._timed_at = now
 
     def refuse(self, now: float) -> None:
         self.refused = True

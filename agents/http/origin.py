@@ -65,7 +65,9 @@ class Origin:
         size = min(end - at, gate.largest_piece)
         if not gate.admits(file, size, clock(), sip=wire.SIP in request.headers):
             return plain(HTTPStatus.TOO_MANY_REQUESTS, "this server is serving another queue")
-        data = await self._read_in_turn(file, opened, at, size)
+        # Reading comes first: a slow disk would bunch up pieces that had been spaced out.
+        data = await opened.read(at, size)
+        headers[wire.WAITED] = f"{await self._wait_for_turn(file, size):.4f}"
         if size == end - at:
             return web.Response(status=status, headers=headers, body=data)
 
@@ -78,24 +80,23 @@ class Origin:
                 size = min(end - at, gate.largest_piece)
                 while not gate.admits(file, size, clock()):  # noqa: ASYNC110
                     await asyncio.sleep(_ASK_AGAIN_S)
-                await response.write(await self._read_in_turn(file, opened, at, size))
+                data = await opened.read(at, size)
+                await self._wait_for_turn(file, size)
+                await response.write(data)
         except (ChangedError, OSError):
             break_off(request)
         return response
 
-    async def _read_in_turn(
-        self, file: str, opened: OpenFile, start: int, size: int
-    ) -> bytes | bytearray:
-        # Reading comes first: a slow disk would bunch up pieces that had been spaced out.
-        data = await opened.read(start, size)
-        turn = asyncio.Event()
+    async def _wait_for_turn(self, file: str, size: int) -> float:
+        """Returns the seconds that it took."""
+        turn, joined_at = asyncio.Event(), clock()
         self._gate.join(file, turn, size)
         try:
             self._release()
             await turn.wait()
         finally:
             self._gate.leave(file, turn)
-        return data
+        return clock() - joined_at
 
     def _release(self) -> None:
         for turn in self._gate.release(clock()):

@@ -50,6 +50,12 @@ class Survey(NamedTuple):
     taken_at: float
 
 
+class Fetched(NamedTuple):
+    data: bytes
+    waited_s: float
+    """For its turn at the server."""
+
+
 class Replicas:
     def __init__(self, session: aiohttp.ClientSession, urls: Mapping[str, str], log: Log) -> None:
         self.unreachable: set[str] = set()
@@ -85,7 +91,7 @@ class Replicas:
             self._surveys.popitem(last=False)
         return survey
 
-    async def fetch(self, piece: Piece) -> bytes | HTTPStatus:
+    async def fetch(self, piece: Piece) -> Fetched | HTTPStatus:
         """The piece; or 429 if refused, 412 if the copy has changed, 502 if the server failed."""
         download, server = piece.download, piece.server
         headers = {"Range": f"bytes={piece.start}-{piece.end - 1}", "If-Match": f'"{piece.stamp}"'}
@@ -104,7 +110,7 @@ class Replicas:
                     self._surveys.pop(download.path, None)
                     return HTTPStatus.PRECONDITION_FAILED
                 _check_piece(response, piece)
-                return await response.read()
+                return Fetched(await response.read(), float(response.headers[wire.WAITED]))
         except _FAULTS as error:
             self._lose(server, error)
             return HTTPStatus.BAD_GATEWAY

@@ -121,11 +121,11 @@ class HttpTransfer(Transfer):
         retries = (link.retry_at for link in self._links.values() if link.retry_at > now)
         return min([self._round_at, *retries])
 
-    def fetched(self, piece: Piece, data: bytes, now: float) -> None:
+    def fetched(self, piece: Piece, data: bytes, waited_s: float, now: float) -> None:
         link = self._links[piece.server]
         link.settle(len(data))
         if not piece.sip:
-            link.served(now - piece.asked_at)
+            link.served(now - piece.asked_at - waited_s, now)
         piece.download.receive(piece.start, data, now)
 
     def refused(self, piece: Piece, now: float) -> None:

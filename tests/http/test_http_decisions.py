@@ -38,6 +38,7 @@ class World:
         cluster = Cluster(scenario, make_log(LogLevel.ERROR), POLICIES["whittle"], speedup=1)
         self.now = 0.0
         self.unreachable = set()
+        self.latency = lambda: LATENCY_S
         self.agents = {name: cluster.server(name, 0) for name in rates}
         self.gates = {name: Gate(agent, lends=lends) for name, agent in self.agents.items()}
         self.queues = {
@@ -87,10 +88,11 @@ class World:
             self._answer(file, piece, admitted=False)
 
     def _answer(self, file, piece, admitted):
-        event = self.now + LATENCY_S, next(self._numbers), file, piece, admitted
+        waited_s = self.now - piece.asked_at
+        event = self.now + self.latency(), next(self._numbers), file, piece, admitted, waited_s
         heapq.heappush(self._events, event)
 
-    def _settle(self, file, piece, admitted):
+    def _settle(self, file, piece, admitted, waited_s):
         queue, download = self.queues[file], piece.download
         if not admitted:
             queue.refused(piece, self.now)
@@ -98,7 +100,7 @@ class World:
         self.sent[piece.server] += piece.end - piece.start
         silence = self.now - download.fed_at
         self.longest_silence[download] = max(self.longest_silence[download], silence)
-        queue.fetched(piece, bytes(piece.end - piece.start), self.now)
+        queue.fetched(piece, bytes(piece.end - piece.start), waited_s, self.now)
         while not download.stalled and download.take(MB):
             pass
         queue.review(download)
@@ -114,6 +116,16 @@ def test_a_download_advances_at_the_sum_of_the_rates_and_takes_more_from_the_fas
     world.run(3)
     assert world.finished_at[download] == pytest.approx(2, rel=0.02)
     assert world.sent["fast"] / world.sent["slow"] == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize("latencies", [[0.1], [0.001, 0.001, 0.001, 0.08]])
+def test_a_distant_or_jittery_server_is_kept_busy(latencies):
+    world, rng = World({"s": MB}), Random(1)
+    world.latency = lambda: rng.choice(latencies)
+    world.grant("a")
+    world.start("a", 100 * MB)
+    world.run(10)
+    assert world.sent["s"] > 0.97 * 10 * MB
 
 
 @pytest.mark.parametrize(("order", "expected"), [(Order.SHORTEST, 1.55), (Order.FIFO, 4.5)])
