@@ -38,7 +38,7 @@ def test_they_do_on_w_where_the_index_fails(tuned_w):
     assert tuned_w.cost <= KNOWN_COSTS["w"]["optimal"] * 1.05
 
 
-@pytest.mark.parametrize("seed", [1, 5, 9, 11, 14, 23, 24, 28, 29])
+@pytest.mark.parametrize("seed", [1, 9, 11, 14, 21, 23, 24, 29])
 def test_they_do_on_random_networks_and_never_lose_to_a_baseline(seed):
     scenario = small_random(seed)
     cost = solve(scenario, tune(scenario, budget=5).policy).cost

@@ -1,12 +1,21 @@
 """The file that `tune` writes, in the hands of the other commands and of the agents."""
 
+import json
+
 import pytest
+from typer.testing import CliRunner
 
 from benchmarks.known_costs import KNOWN_COSTS
 from tests.support.processes import whittlecdn, whittlecdn_json
 from tests.support.virtual import VirtualNetwork
-from whittlecdn.evaluation import compare, load_scenario, simulate
+from whittlecdn.cli.main import app
+from whittlecdn.evaluation import InputError, compare, load_scenario, simulate
 from whittlecdn.scheduling.policy_file import load_policy
+
+
+def printed_by(*arguments):
+    """Run a command in this process, which spares it the start-up."""
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +27,7 @@ def tuned(tmp_path_factory):
 
 def test_solve_confirms_the_cost_that_tune_printed(tuned):
     path, printed = tuned
-    solution = whittlecdn_json("solve", "mixed", "--policy", path)
+    solution = json.loads(printed_by("solve", "mixed", "--policy", path, "--json"))
     assert solution["policy"] == "tuned"
     assert solution["cost"] == pytest.approx(printed["cost"])
     assert printed["cost"] < KNOWN_COSTS["mixed"]["max-weight"]
@@ -27,7 +36,7 @@ def test_solve_confirms_the_cost_that_tune_printed(tuned):
 def test_run_serves_the_requests_that_simulate_does(tuned):
     arguments = ["mixed", "--policy", tuned[0], "--duration", 10]
     live = whittlecdn_json("run", *arguments, "--speedup", 20)
-    simulated = whittlecdn_json("simulate", *arguments, "--replications", 1)
+    simulated = json.loads(printed_by("simulate", *arguments, "--replications", 1, "--json"))
     assert live["policy"] == simulated["policy"] == "tuned"
     assert live["requests_done"] == simulated["requests_done"] > 0
 
@@ -51,9 +60,21 @@ def test_compare_tunes_by_itself():
 
 
 def test_it_prints_the_costs_and_the_way_to_run_the_file(tmp_path):
-    done = whittlecdn("tune", "pair", "-o", "my tables.json", "--budget", 600, cwd=tmp_path)
-    assert "3.6% less than whittle" in done.stdout
-    assert "--policy 'my tables.json'" in done.stdout
+    path = tmp_path / "my tables.json"
+    printed = printed_by("tune", "pair", "-o", path)
+    assert "3.6% less than whittle" in printed
+    assert f"--policy '{path}'" in printed
+
+
+def test_real_files_are_tuned_for_the_order_that_serves_them(tmp_path):
+    source = tmp_path / "site.toml"
+    source.write_text(
+        'servers.s1 = { rate = 1, url = "http://127.0.0.1:9001" }\n'
+        'files.f1 = { arrival_rate = 0.5, servers = "s1", paths = "/*" }\n'
+    )
+    assert "order shortest" in printed_by(
+        "tune", source, "-o", tmp_path / "t.json", "--budget", 0.1
+    )
 
 
 def test_a_file_for_another_network_is_refused_by_name(tuned):
@@ -65,6 +86,5 @@ def test_a_file_for_another_network_is_refused_by_name(tuned):
 
 
 def test_an_output_that_cannot_be_written_is_refused_before_the_work(tmp_path):
-    done = whittlecdn("tune", "ring", "-o", tmp_path / "absent" / "ring.json", "--budget", 3600)
-    assert done.returncode == 2
-    assert "there is no directory" in done.stderr
+    with pytest.raises(InputError, match="there is no directory"):
+        printed_by("tune", "ring", "-o", tmp_path / "absent" / "ring.json", "--budget", 3600)
