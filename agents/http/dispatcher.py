@@ -66,7 +66,7 @@ class Dispatcher:
     async def _fetch(self, piece: Piece) -> None:
         outcome = await self._replicas.fetch(piece)
         if isinstance(outcome, Fetched):
-            self._transfer.fetched(piece, outcome.data, outcome.waited_s, clock())
+            self._transfer.fetched(piece, outcome.data, outcome.round_trip_s, clock())
         elif outcome is HTTPStatus.TOO_MANY_REQUESTS:
             self._transfer.refused(piece, clock())
         elif outcome is HTTPStatus.PRECONDITION_FAILED:

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.agents.http.wire import MAX_SIP_BYTES, PIECE_S, piece_bytes
+from whittlecdn.agents.http.wire import MAX_SIP_BYTES, PIECE_S
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.scheduling.order import Order
 
@@ -58,10 +58,6 @@ class Gate(Generic[T]):
         self._lines: dict[str, dict[T, _Place]] = {}
         self._numbers = itertools.count()
         self._used_at: dict[str, float] = {}
-
-    @property
-    def largest_piece(self) -> int:
-        return piece_bytes(self._agent.rate)
 
     def admits(self, file: str, size: int, now: float, *, sip: bool = False) -> bool:
         agent = self._agent

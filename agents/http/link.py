@@ -2,13 +2,11 @@
 
 import math
 
-from whittlecdn.agents.http.wire import MAX_PIECE_BYTES, PIECE_S, piece_bytes
+from whittlecdn.agents.http.wire import LONGEST_PIECE_S, MAX_PIECE_BYTES, PIECE_S, piece_bytes
 
 MAX_PIECES_OUT = 32
 _MAX_BYTES_OUT = 4 * MAX_PIECE_BYTES
-# With a round trip on top, this is enough that a server never waits for the next request, and
-# little enough that it switches promptly.
-_AHEAD_S = 2 * PIECE_S
+_PIECES_PER_ROUND_TRIP = 2
 _LONGEST_ROUND_TRIP_S = 0.3
 _ROUND_TRIP_FADES_S = 1.0
 _RETRY_S, _RETRY_WHEN_GRANTED_S = 0.1, 0.005
@@ -35,7 +33,17 @@ class Link:
 
     @property
     def piece_bytes(self) -> int:
-        return piece_bytes(self.pace)
+        return piece_bytes(self.pace, self._piece_s)
+
+    @property
+    def _piece_s(self) -> float:
+        """Longer round trips get larger pieces, so a host that is short of CPU has less to do."""
+        return min(max(self._round_trip_s / _PIECES_PER_ROUND_TRIP, PIECE_S), LONGEST_PIECE_S)
+
+    @property
+    def _ahead_s(self) -> float:
+        """Enough that a server never waits for a request; little enough that it switches soon."""
+        return self._round_trip_s + self._piece_s + PIECE_S
 
     def grant(self, rate: float) -> None:
         if rate and rate != self._granted:
@@ -46,7 +54,7 @@ class Link:
     def has_room(self, now: float) -> bool:
         if self.refused:
             return now >= self.retry_at and not self.pieces_out
-        window = min(self.pace * (_AHEAD_S + self._round_trip_s), _MAX_BYTES_OUT)
+        window = min(self.pace * self._ahead_s, _MAX_BYTES_OUT)
         return self._bytes_out < window and self.pieces_out < MAX_PIECES_OUT
 
     def promise(self, wanted: int, now: float) -> tuple[bool, float, float]:
@@ -57,7 +65,7 @@ class Link:
     def ask(self, size: int, now: float) -> None:
         self.pieces_out += 1
         self._bytes_out += size
-        self._busy_until = min(max(self._busy_until, now), now + _AHEAD_S) + size / self.pace
+        self._busy_until = min(max(self._busy_until, now), now + self._ahead_s) + size / self.pace
 
     def settle(self, size: int) -> None:
         self.pieces_out -= 1

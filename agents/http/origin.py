@@ -1,7 +1,10 @@
 """A server's HTTP side: byte ranges of its files, at its rate, to the queue of its choice."""
 
 import asyncio
+import contextlib
+from collections.abc import Iterator
 from http import HTTPStatus
+from typing import NamedTuple
 
 from aiohttp import web
 
@@ -17,11 +20,18 @@ from whittlecdn.scheduling.routing import Router
 _ASK_AGAIN_S = 0.1
 
 
+class _Slice(NamedTuple):
+    data: memoryview
+    turn: asyncio.Event
+
+
 class Origin:
     def __init__(self, agent: ServerAgent, store: Store, router: Router, *, lends: bool) -> None:
         self._stored = {peer.name for peer in agent.watches}
         self._log = agent.log
         self._gate = Gate[asyncio.Event](agent, lends=lends)
+        self._slice_bytes = wire.piece_bytes(agent.rate)
+        self._largest_piece = wire.piece_bytes(agent.rate, wire.LONGEST_PIECE_S)
         self._store = store
         self._router = router
         self._alarm = Alarm(self._release)
@@ -62,43 +72,60 @@ class Origin:
         self, request: web.BaseRequest, file: str, opened: OpenFile, answer: semantics.Answer
     ) -> web.StreamResponse:
         gate, (status, headers, at, end) = self._gate, answer
-        size = min(end - at, gate.largest_piece)
+        most = self._largest_piece if wire.PIECE in request.headers else self._slice_bytes
+        size = min(end - at, most)
         if not gate.admits(file, size, clock(), sip=wire.SIP in request.headers):
             return plain(HTTPStatus.TOO_MANY_REQUESTS, "this server is serving another queue")
-        # Reading comes first: a slow disk would bunch up pieces that had been spaced out.
+        # Reading comes first: a slow disk would bunch up slices that had been spaced out.
         data = await opened.read(at, size)
-        headers[wire.WAITED] = f"{await self._wait_for_turn(file, size):.4f}"
-        if size == end - at:
-            return web.Response(status=status, headers=headers, body=data)
-
-        # No queue asks for more than a piece, but an operator's curl does.
-        response = web.StreamResponse(status=status, headers=headers)
-        try:
-            await response.prepare(request)
-            await response.write(data)
-            while (at := at + size) < end:
-                size = min(end - at, gate.largest_piece)
-                while not gate.admits(file, size, clock()):  # noqa: ASYNC110
-                    await asyncio.sleep(_ASK_AGAIN_S)
-                data = await opened.read(at, size)
-                await self._wait_for_turn(file, size)
-                await response.write(data)
-        except (ChangedError, OSError):
-            break_off(request)
+        joined_at = clock()
+        with self._in_line(file, data) as slices:
+            await slices[0].turn.wait()
+            headers[wire.WAITED] = f"{clock() - joined_at:.4f}"
+            if end - at <= self._slice_bytes:
+                return web.Response(status=status, headers=headers, body=data)
+            response = web.StreamResponse(status=status, headers=headers)
+            try:
+                await response.prepare(request)
+                await _write(response, slices)
+                await self._send_rest(response, file, opened, range(at + size, end))
+            except (ChangedError, OSError):
+                break_off(request)
         return response
 
-    async def _wait_for_turn(self, file: str, size: int) -> float:
-        """Returns the seconds that it took."""
-        turn, joined_at = asyncio.Event(), clock()
-        self._gate.join(file, turn, size)
+    async def _send_rest(
+        self, response: web.StreamResponse, file: str, opened: OpenFile, span: range
+    ) -> None:
+        """No queue asks for more than a piece, but an operator's curl does."""
+        for at in span[:: self._slice_bytes]:
+            size = min(span.stop - at, self._slice_bytes)
+            while not self._gate.admits(file, size, clock()):  # noqa: ASYNC110
+                await asyncio.sleep(_ASK_AGAIN_S)
+            with self._in_line(file, await opened.read(at, size)) as slices:
+                await _write(response, slices)
+
+    @contextlib.contextmanager
+    def _in_line(self, file: str, data: bytes | bytearray) -> Iterator[list[_Slice]]:
+        whole, step = memoryview(data), self._slice_bytes
+        slices = [
+            _Slice(whole[at : at + step], asyncio.Event()) for at in range(0, len(data), step)
+        ]
+        for part, turn in slices:
+            self._gate.join(file, turn, len(part))
         try:
             self._release()
-            await turn.wait()
+            yield slices
         finally:
-            self._gate.leave(file, turn)
-        return clock() - joined_at
+            for _, turn in slices:
+                self._gate.leave(file, turn)
 
     def _release(self) -> None:
         for turn in self._gate.release(clock()):
             turn.set()
         self._alarm.ring_by(self._gate.due_at)
+
+
+async def _write(response: web.StreamResponse, slices: list[_Slice]) -> None:
+    for data, turn in slices:
+        await turn.wait()
+        await response.write(data)

@@ -52,8 +52,8 @@ class Survey(NamedTuple):
 
 class Fetched(NamedTuple):
     data: bytes
-    waited_s: float
-    """For its turn at the server."""
+    round_trip_s: float
+    """Until its first bytes came, less its wait at the server."""
 
 
 class Replicas:
@@ -95,8 +95,8 @@ class Replicas:
         """The piece; or 429 if refused, 412 if the copy has changed, 502 if the server failed."""
         download, server = piece.download, piece.server
         headers = {"Range": f"bytes={piece.start}-{piece.end - 1}", "If-Match": f'"{piece.stamp}"'}
-        if piece.sip:
-            headers[wire.SIP] = "1"
+        headers[wire.SIP if piece.sip else wire.PIECE] = "1"
+        asked_at = clock()
         has_stand_in = len(download.sources.keys() - self.unreachable) > 1
         try:
             async with (
@@ -110,7 +110,8 @@ class Replicas:
                     self._surveys.pop(download.path, None)
                     return HTTPStatus.PRECONDITION_FAILED
                 _check_piece(response, piece)
-                return Fetched(await response.read(), float(response.headers[wire.WAITED]))
+                round_trip_s = clock() - asked_at - float(response.headers[wire.WAITED])
+                return Fetched(await response.read(), round_trip_s)
         except _FAULTS as error:
             self._lose(server, error)
             return HTTPStatus.BAD_GATEWAY

@@ -10,7 +10,7 @@ from sortedcontainers import SortedList
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.http.download import Download
 from whittlecdn.agents.http.link import MAX_PIECES_OUT, Link
-from whittlecdn.agents.http.wire import MAX_SIP_BYTES
+from whittlecdn.agents.http.wire import MAX_SIP_BYTES, piece_bytes
 from whittlecdn.agents.ledger import Ledger
 from whittlecdn.agents.transfer import Transfer
 from whittlecdn.scheduling.order import Order
@@ -33,7 +33,6 @@ class Piece(NamedTuple):
     stamp: str
     start: int
     end: int
-    asked_at: float
     sip: bool
 
 
@@ -121,11 +120,11 @@ class HttpTransfer(Transfer):
         retries = (link.retry_at for link in self._links.values() if link.retry_at > now)
         return min([self._round_at, *retries])
 
-    def fetched(self, piece: Piece, data: bytes, waited_s: float, now: float) -> None:
+    def fetched(self, piece: Piece, data: bytes, round_trip_s: float, now: float) -> None:
         link = self._links[piece.server]
         link.settle(len(data))
         if not piece.sip:
-            link.served(now - piece.asked_at - waited_s, now)
+            link.served(round_trip_s, now)
         piece.download.receive(piece.start, data, now)
 
     def refused(self, piece: Piece, now: float) -> None:
@@ -162,7 +161,7 @@ class HttpTransfer(Transfer):
             if is_waiting and (match := _first_match([download], free, now)):
                 link = match[1]
                 size = int(link.pace * _SIP_SHARE * silence_s / len(self._turns))
-                size = max(1, min(size, link.piece_bytes, MAX_SIP_BYTES))
+                size = max(1, min(size, piece_bytes(link.pace), MAX_SIP_BYTES))
                 yield self._ask(download, link, size, now, sip=True)
 
     def _ask(self, download: Download, link: Link, most: int, now: float, *, sip: bool) -> Piece:
@@ -171,7 +170,7 @@ class HttpTransfer(Transfer):
         if not sip:
             self._turns.move_to_end(download)
         self.review(download)
-        return Piece(download, link.server, download.sources[link.server], start, end, now, sip)
+        return Piece(download, link.server, download.sources[link.server], start, end, sip)
 
 
 def _first_match(

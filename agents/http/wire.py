@@ -9,6 +9,8 @@ DIGEST = "Whittlecdn-Digest"
 """From a server, on HEAD: the BLAKE3 of the file if it is known yet, or of the range asked for."""
 MODIFIED = "Whittlecdn-Modified"
 """From a server: the file's modification time in nanoseconds."""
+PIECE = "Whittlecdn-Piece"
+"""To a server: a queue asks, so all of the range takes its place in the line at once."""
 WAITED = "Whittlecdn-Waited"
 """From a server: the seconds that a piece waited for its turn. The rest is the round trip."""
 SIP = "Whittlecdn-Sip"
@@ -21,12 +23,12 @@ POLICY = "Whittlecdn-Policy"
 INDEX_PAGE = "index.html"
 MAX_SIP_BYTES = 4096
 MAX_PIECE_BYTES = 2**20
-PIECE_S = 0.01
+PIECE_S, LONGEST_PIECE_S = 0.01, 0.1
+"""How long a piece takes its server. A longer one than the usual leaves in slices of that size."""
 
 
-def piece_bytes(rate: float) -> int:
-    """Every piece takes about as long, so a faster server is given larger ones."""
-    return max(1, min(int(rate * PIECE_S), MAX_PIECE_BYTES))
+def piece_bytes(rate: float, seconds: float = PIECE_S) -> int:
+    return max(1, min(int(rate * seconds), MAX_PIECE_BYTES))
 
 
 def is_hidden(name: str) -> bool:

@@ -16,7 +16,7 @@ from whittlecdn.agents.http.download import MAX_REACH_BYTES, Download
 from whittlecdn.agents.http.estimate import MEMORY_S, Estimator
 from whittlecdn.agents.http.gate import Gate
 from whittlecdn.agents.http.transfer import SILENCE_S, HttpTransfer
-from whittlecdn.agents.http.wire import piece_bytes
+from whittlecdn.agents.http.wire import PIECE_S, piece_bytes
 from whittlecdn.agents.logs import make_log
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
@@ -47,7 +47,7 @@ class World:
         }
         for agent in self.agents.values():
             agent.live_queues = set(scenario.files) if broker else set()
-        self.sent = Counter()
+        self.sent, self.requests = Counter(), 0
         self.finished_at, self.longest_silence = {}, Counter()
         self._events, self._numbers = [], itertools.count()
 
@@ -82,17 +82,18 @@ class World:
 
     def _ask(self, file, piece):
         gate, size = self.gates[piece.server], piece.end - piece.start
+        self.requests += 1
         if gate.admits(file, size, self.now, sip=piece.sip):
             gate.join(file, (file, piece), size)
         else:
             self._answer(file, piece, admitted=False)
 
     def _answer(self, file, piece, admitted):
-        waited_s = self.now - piece.asked_at
-        event = self.now + self.latency(), next(self._numbers), file, piece, admitted, waited_s
+        latency_s = self.latency()
+        event = self.now + latency_s, next(self._numbers), file, piece, admitted, latency_s
         heapq.heappush(self._events, event)
 
-    def _settle(self, file, piece, admitted, waited_s):
+    def _settle(self, file, piece, admitted, latency_s):
         queue, download = self.queues[file], piece.download
         if not admitted:
             queue.refused(piece, self.now)
@@ -100,7 +101,7 @@ class World:
         self.sent[piece.server] += piece.end - piece.start
         silence = self.now - download.fed_at
         self.longest_silence[download] = max(self.longest_silence[download], silence)
-        queue.fetched(piece, bytes(piece.end - piece.start), waited_s, self.now)
+        queue.fetched(piece, bytes(piece.end - piece.start), latency_s, self.now)
         while not download.stalled and download.take(MB):
             pass
         queue.review(download)
@@ -119,13 +120,14 @@ def test_a_download_advances_at_the_sum_of_the_rates_and_takes_more_from_the_fas
 
 
 @pytest.mark.parametrize("latencies", [[0.1], [0.001, 0.001, 0.001, 0.08]])
-def test_a_distant_or_jittery_server_is_kept_busy(latencies):
+def test_a_distant_or_jittery_server_is_kept_busy_with_fewer_requests(latencies):
     world, rng = World({"s": MB}), Random(1)
     world.latency = lambda: rng.choice(latencies)
     world.grant("a")
     world.start("a", 100 * MB)
     world.run(10)
     assert world.sent["s"] > 0.97 * 10 * MB
+    assert world.requests < 10 / PIECE_S / 3
 
 
 @pytest.mark.parametrize(("order", "expected"), [(Order.SHORTEST, 1.55), (Order.FIFO, 4.5)])

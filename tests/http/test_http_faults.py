@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -13,11 +14,12 @@ import pytest
 
 from tests.http.rig import ask, begin, checksum, write_file
 from tests.support.processes import Broker, Process, wait_for
+from whittlecdn.agents.http.gate import BURST_S
 from whittlecdn.agents.http.listener import free_urls
-from whittlecdn.agents.http.wire import DIGEST
+from whittlecdn.agents.http.wire import DIGEST, PIECE
 from whittlecdn.broker.embedded import LOOPBACK
 
-SIZE = 6_000_000
+SIZE, RATE = 6_000_000, 8_000_000
 SERVERS = "s1", "s2"
 SLOW_TO_DIGEST = """
 from whittlecdn.agents.http.store import Store
@@ -41,7 +43,7 @@ class Cluster:
         text = ""
         for name in SERVERS:
             (home / name).mkdir()
-            text += f'servers.{name} = {{rate="8MB/s", url="{urls[name]}", directory="{name}"}}\n'
+            text += f'servers.{name} = {{rate={RATE}, url="{urls[name]}", directory="{name}"}}\n'
         for name, url in (urls | {"astray": urls["far"]}).items():
             if name not in SERVERS:
                 text += f'files.{name} = {{paths="/{name}/*", servers=["s1","s2"], url="{url}"}}\n'
@@ -159,9 +161,12 @@ def test_a_file_replaced_everywhere_breaks_the_response_off(cluster, queue):
     assert content.startswith(body)
 
 
-def test_a_server_serves_a_whole_file_to_a_plain_client(cluster):
-    content = cluster.put("dead/direct", 500_000)
-    assert checksum(ask(cluster.urls["s1"], "/dead/direct").body) == checksum(content)
+@pytest.mark.parametrize("headers", [{}, {PIECE: "1"}])
+def test_a_server_sends_a_long_range_in_slices_and_no_faster_than_its_rate(cluster, headers):
+    content, began_at = cluster.put("dead/direct", 1_234_567), time.monotonic()
+    reply = ask(cluster.urls["s1"], "/dead/direct", headers)
+    assert time.monotonic() - began_at > len(content) / RATE - BURST_S
+    assert checksum(reply.body) == checksum(content)
 
 
 def test_a_frozen_server_is_worked_around(cluster):
