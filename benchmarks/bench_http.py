@@ -141,7 +141,7 @@ def _curl_speed(url):
 
 
 def _idle_time(url):
-    time.sleep(0.03)
+    time.sleep(0.1)
     return _curl(url, "time_total")
 
 

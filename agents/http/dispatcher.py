@@ -3,6 +3,7 @@
 import asyncio
 from http import HTTPStatus
 
+from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.http.alarm import Alarm
 from whittlecdn.agents.http.download import Download
 from whittlecdn.agents.http.estimate import Estimator
@@ -10,6 +11,10 @@ from whittlecdn.agents.http.replicas import Fetched, Replicas
 from whittlecdn.agents.http.transfer import HttpTransfer, Piece
 from whittlecdn.agents.queue import QueueAgent
 from whittlecdn.agents.runner import Runner, clock
+
+# A request that is asked for whole on arrival changes no bid. Telling of it at once would only set
+# the broker and every server to work while its client waits.
+_COUNTS_WAIT_S = 0.05
 
 
 class Dispatcher:
@@ -24,7 +29,7 @@ class Dispatcher:
         self._estimator = Estimator(agent.file_type, clock())
         self._news: dict[Download, asyncio.Event] = {}
         self._fetches: set[asyncio.Task[None]] = set()
-        self._told_ready = 0
+        self._told_ready, self._tell_at = 0, NEVER
         self._alarm = Alarm(self._step)
         self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
 
@@ -58,10 +63,12 @@ class Dispatcher:
         if file_type := self._estimator.revised(now):
             self._agent.reestimate(file_type)
             self.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
-        if file_type or transfer.ledger.changed or transfer.ready != self._told_ready:
-            self._told_ready = transfer.ready
+        if transfer.ledger.changed:
+            self._tell_at = min(self._tell_at, now + _COUNTS_WAIT_S)
+        if file_type or now >= self._tell_at or transfer.ready != self._told_ready:
+            self._told_ready, self._tell_at = transfer.ready, NEVER
             self._runner.touch(self._agent)
-        self._alarm.ring_by(transfer.due_at(now))
+        self._alarm.ring_by(min(transfer.due_at(now), self._tell_at))
 
     async def _fetch(self, piece: Piece) -> None:
         outcome = await self._replicas.fetch(piece)
