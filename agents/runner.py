@@ -9,7 +9,8 @@ from collections.abc import Callable, Coroutine
 from pathlib import Path
 from typing import Any
 
-from whittlecdn.agents.agent import NEVER, Agent
+from whittlecdn.agents.agent import Agent
+from whittlecdn.agents.alarm import Alarm
 from whittlecdn.agents.host import Host
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.broker.connection import Connection, ConnectionLostError
@@ -52,8 +53,7 @@ class Runner:
         self._log = host.log
         self._inbox: deque[tuple[str, bytes]] = deque()
         self._stirred = asyncio.Event()
-        self._timer: asyncio.TimerHandle | None = None
-        self._timer_at = NEVER
+        self._alarm = Alarm(self._stirred.set)
         self._has_worked = self._is_timed = False
         self._failures = 0
 
@@ -149,20 +149,8 @@ class Runner:
             if inbox:
                 await asyncio.sleep(0)
             else:
-                self._set_timer(host.wake_at)
+                self._alarm.ring_by(host.wake_at)
                 await self._stirred.wait()
-
-    def _set_timer(self, at: float) -> None:
-        if at >= self._timer_at:
-            return
-        if self._timer:
-            self._timer.cancel()
-        self._timer_at = at
-        self._timer = asyncio.get_running_loop().call_later(at - clock(), self._ring)
-
-    def _ring(self) -> None:
-        self._timer, self._timer_at = None, NEVER
-        self._stirred.set()
 
     async def _watch(self) -> None:
         """A frozen broker, a cut cable and an ACL that denies us all look like silence."""

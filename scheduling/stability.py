@@ -70,8 +70,8 @@ def require_stable(scenario: Scenario) -> None:
 
 def _fits_when_split_by_rate(network: Network) -> bool:
     """A sufficient test that spares most agents the import of scipy."""
-    pooled = np.bincount(network.replica_file, network.server_rates[network.replica_server])
-    loads = np.bincount(network.replica_server, (network.work_rates / pooled)[network.replica_file])
+    file_loads = network.work_rates / network.pooled_rates
+    loads = np.bincount(network.replica_server, file_loads[network.replica_file])
     return bool(loads.max() < BOUNDARY)
 
 

@@ -89,8 +89,7 @@ class Trace:
         network = Network.of(scenario)
         files = self._file_of_path[self._path_numbers]
         work = np.bincount(files, self._sizes, minlength=len(scenario.files))
-        pooled = np.bincount(network.replica_file, network.server_rates[network.replica_server])
-        needed = max(work.sum() / network.server_rates.sum(), (work / pooled).max())
+        needed = max(work.sum() / network.server_rates.sum(), (work / network.pooled_rates).max())
         if needed <= self.span:
             return
         fault = (

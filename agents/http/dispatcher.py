@@ -4,7 +4,7 @@ import asyncio
 from http import HTTPStatus
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.agents.http.alarm import Alarm
+from whittlecdn.agents.alarm import Alarm
 from whittlecdn.agents.http.download import Download
 from whittlecdn.agents.http.estimate import Estimator
 from whittlecdn.agents.http.replicas import Fetched, Replicas

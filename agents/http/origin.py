@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from aiohttp import web
 
+from whittlecdn.agents.alarm import Alarm
 from whittlecdn.agents.http import semantics, wire
-from whittlecdn.agents.http.alarm import Alarm
 from whittlecdn.agents.http.gate import Gate
 from whittlecdn.agents.http.listener import break_off, plain
 from whittlecdn.agents.http.store import ChangedError, OpenFile, Store

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Callable
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.agents.runner import clock
 
 
 class Alarm:
@@ -14,12 +13,12 @@ class Alarm:
         self._at = NEVER
 
     def ring_by(self, at: float) -> None:
-        """It may ring sooner, for an earlier call."""
+        """`at` is on the monotonic clock. It may ring sooner, for an earlier call."""
         if at < self._at:
             if self._timer:
                 self._timer.cancel()
             self._at = at
-            self._timer = asyncio.get_running_loop().call_later(at - clock(), self._ring)
+            self._timer = asyncio.get_running_loop().call_at(at, self._ring)
 
     def _ring(self) -> None:
         self._timer, self._at = None, NEVER
