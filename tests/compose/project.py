@@ -76,7 +76,10 @@ class Project:
         # `down` leaves a one-off container that a failed test abandoned.
         if left := self.containers():
             docker("rm", "--force", *(container["Id"] for container in left))
-        self.compose("down", "--volumes", "--rmi", "local")
+        self.compose("down", "--volumes")
+        # Compose 2's `--rmi` removes all at once, and trips over services that share an image.
+        if images := docker("images", "--format={{.Repository}}", f"{self.name}*").split():
+            docker("rmi", *images)
 
     def compose(self, *arguments, **options):
         return output_of(
