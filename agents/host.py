@@ -10,13 +10,13 @@ from collections.abc import Iterable, Sequence
 
 from whittlecdn.agents import disputes
 from whittlecdn.agents.agent import Agent, Log
-from whittlecdn.agents.membership import Change, Membership, Peer
+from whittlecdn.agents.membership import Change, Membership, Peer, Source
 from whittlecdn.agents.presence import EVERYONE, Identity, Presence
 from whittlecdn.agents.repair import Repair
 from whittlecdn.agents.timers import Timers
 from whittlecdn.protocol.messages import AgentId, Cut, Heartbeat, Message, State
 from whittlecdn.protocol.packets import Publication, UnreadableError, decode, encode
-from whittlecdn.protocol.topics import ANY, Topics
+from whittlecdn.protocol.topics import ANY, Topics, role_in
 from whittlecdn.scheduling.errors import InputError, listed
 
 _DROP_WARNING_INTERVAL_S = 5
@@ -42,6 +42,7 @@ class Host:
         self.subscriptions = _subscriptions(agents, topics, file_count)
         self._listeners: defaultdict[str, list[Agent]] = defaultdict(list)
         self._watchers: defaultdict[AgentId, list[Agent]] = defaultdict(list)
+        self._me = Source(self.presence.role, identity.incarnation)
         self._touched: dict[Agent, None] = {}
         self._timers = Timers()
         self._repair = Repair(agents)
@@ -75,7 +76,7 @@ class Host:
 
     @property
     def hears_itself(self) -> bool:
-        return self.identity.incarnation in self.membership.peers
+        return self._me in self.membership.peers
 
     def is_cut_off(self, now: float) -> bool:
         """Whether the connection, open as it may look, has carried nothing for a whole lease."""
@@ -94,7 +95,7 @@ class Host:
         listeners = self._listeners.get(topic, ())
         for message in packet.messages:
             if isinstance(message, Heartbeat):
-                self._hear(packet.sender, packet.seq, message, now)
+                self._hear(Source(role_in(topic), packet.sender), packet.seq, message, now)
             elif listeners and (
                 not isinstance(message, State)
                 or self.membership.accept(message, packet.sender, packet.seq)
@@ -159,7 +160,8 @@ class Host:
     # Heartbeats
 
     def _beat(self, now: float) -> Publication:
-        beat = self.presence.heartbeat(list(self.membership.asks), self.dropped.total(), now)
+        asks = [source.incarnation for source in self.membership.asks]
+        beat = self.presence.heartbeat(asks, self.dropped.total(), now)
         repair = self._repair
         for agent in repair.after_introduction() if beat.roster else repair.after_heartbeat():
             agent.repeat()
@@ -167,18 +169,17 @@ class Host:
         return self._heartbeat_publication(beat)
 
     def _heartbeat_publication(self, beat: Heartbeat) -> Publication:
-        incarnation = self.identity.incarnation
-        (payload,) = encode(incarnation, self._numbers, [beat])
-        return Publication(self.topics.heartbeat(self.presence.role, incarnation), payload)
+        (payload,) = encode(self._me.incarnation, self._numbers, [beat])
+        return Publication(self.topics.heartbeat(*self._me), payload)
 
-    def _hear(self, sender: str, seq: int, beat: Heartbeat, now: float) -> None:
-        me = self.identity.incarnation
+    def _hear(self, sender: Source, seq: int, beat: Heartbeat, now: float) -> None:
+        me = self._me
         was_wanted = sender in self.membership.asks
         changes = self.membership.hear(sender, seq, beat, now)
         if changes is None:
             return
         self._announce(changes, now)
-        if me in beat.asks or (EVERYONE in beat.asks and sender != me):
+        if me.incarnation in beat.asks or (EVERYONE in beat.asks and sender != me):
             self.presence.asked(now)
         if sender in self.membership.asks and not was_wanted:
             self.presence.hurry(now)

@@ -16,9 +16,16 @@ _Order = tuple[int, bool, int]
 """Connection, leaving, sequence number: a farewell outranks all else on its connection."""
 
 
+class Source(NamedTuple):
+    """Whose heartbeat it is. With the role in it, an ACL keeps one role from ending another."""
+
+    role: str
+    incarnation: str
+
+
 @dataclass(slots=True)
 class Peer:
-    incarnation: str
+    source: Source
     beat: Heartbeat
     order: _Order
     first_heard_at: float
@@ -31,6 +38,10 @@ class Peer:
     latest_seq: dict[tuple[str, AgentId], int] = field(default_factory=dict)
     disputed: bool = False
 
+    @property
+    def incarnation(self) -> str:
+        return self.source.incarnation
+
 
 class Change(NamedTuple):
     agent: AgentId
@@ -40,18 +51,18 @@ class Change(NamedTuple):
 
 class Membership:
     def __init__(self, terms: Terms) -> None:
-        self.peers: dict[str, Peer] = {}
-        self.asks: dict[str, None] = {}
+        self.peers: dict[Source, Peer] = {}
+        self.asks: dict[Source, None] = {}
         """The peers whose introduction is needed, as an ordered set."""
         self.wake_at = NEVER
         """No lease ends before this."""
         self._terms = terms
         self._claims: dict[AgentId, list[Peer]] = {}
         """The live peers that claim each name. The last, and newest, owns it."""
-        self._gone: OrderedDict[str, _Order] = OrderedDict()
+        self._gone: OrderedDict[Source, _Order] = OrderedDict()
         """Remembered so that a late heartbeat cannot raise the dead."""
 
-    def hear(self, sender: str, seq: int, beat: Heartbeat, now: float) -> list[Change] | None:
+    def hear(self, sender: Source, seq: int, beat: Heartbeat, now: float) -> list[Change] | None:
         """Take in a heartbeat; None if it is stale."""
         order = beat.connection, beat.leaving, seq
         peer = self.peers.get(sender)
@@ -113,9 +124,9 @@ class Membership:
         return changes
 
     def _drop(self, peer: Peer) -> list[Change]:
-        del self.peers[peer.incarnation]
-        self.asks.pop(peer.incarnation, None)
-        self._remember(peer.incarnation, peer.order)
+        del self.peers[peer.source]
+        self.asks.pop(peer.source, None)
+        self._remember(peer.source, peer.order)
         changes = []
         for agent in peer.agents if peer.agents and peer.agrees else ():
             was_owner = self.owner(agent) is peer
@@ -127,11 +138,11 @@ class Membership:
             if was_owner and rest:
                 # We ignored this one while it was superseded, so we need its state again.
                 changes.append(Change(agent, rest[-1], alive=True))
-                self.asks[rest[-1].incarnation] = None
+                self.asks[rest[-1].source] = None
         return changes
 
-    def _remember(self, incarnation: str, order: _Order) -> None:
-        self._gone[incarnation] = order
-        self._gone.move_to_end(incarnation)
+    def _remember(self, source: Source, order: _Order) -> None:
+        self._gone[source] = order
+        self._gone.move_to_end(source)
         if len(self._gone) > MAX_PEERS:
             self._gone.popitem(last=False)

@@ -36,3 +36,7 @@ class Topics:
     def echo(self, role: str, incarnation: str) -> str:
         """Where a process times the broker; nobody else listens."""
         return self.of(role, "echo", incarnation)
+
+
+def role_in(topic: str) -> str:
+    return topic.split("/")[3]

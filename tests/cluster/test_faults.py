@@ -250,3 +250,14 @@ def test_receipts_stay_bounded(monkeypatch):
             book.settle(Outcome(to=f"s{sender}", file="f", id=id, time=1))
     assert [book.outcome("s9", id) is not None for id in range(6)] == [False] + [True] * 5
     assert book.outcome("s0", 5) is None
+
+
+def test_one_role_cannot_say_farewell_for_another():
+    pair = Pair()
+    topic, payload = pair.nodes["s1"].host.farewell()
+    pair.network.publish(topic.replace("/server/", "/load/"), payload)
+    pair.network.run_for(1)
+    assert pair.agent("f1").live_servers == {"s1", "s2"}
+    pair.network.publish(topic, payload)
+    pair.network.run_for(0.01)
+    assert pair.agent("f1").live_servers == {"s2"}
