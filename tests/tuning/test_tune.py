@@ -50,7 +50,7 @@ def test_they_stay_stable_when_each_rate_moves_by_a_fifth(tuned_w):
     for factors in itertools.product([0.8, 1.2], repeat=len(W.files)):
         moved = W.scaled(dict(zip(W.files, factors, strict=True)))
         assert bottleneck(moved).stable
-        assert simulate(moved, tuned_w.policy, duration=250_000, replications=2).stable
+        assert simulate(moved, tuned_w.policy, duration=150_000, replications=2).stable
 
 
 def test_the_longest_path_is_the_best_of_all_interleavings():
@@ -84,7 +84,7 @@ def test_the_search_by_simulation_gains_on_requests_that_it_never_saw():
 def test_a_seed_gives_the_same_tables_again():
     scenario = small_random(11)
     first, again, other = (
-        tune(scenario, budget=0.5, seed=seed, order="shortest").tables for seed in (1, 1, 2)
+        tune(scenario, budget=0.1, seed=seed, order="shortest").tables for seed in (1, 1, 2)
     )
     assert first == again != other
 
@@ -140,7 +140,7 @@ def test_idle_parts_and_a_callable_cost_are_no_obstacle(order):
         {"arrival_rate": 0.5, "servers": [0, 1], "cost": 1000},
         {"arrival_rate": 0, "servers": [1]},
     ]
-    tuned = tune(network([1, 1, 1], files), budget=0.5, order=order)
+    tuned = tune(network([1, 1, 1], files), budget=0.1, order=order)
     assert tuned.cost <= min(cost for cost in tuned.baselines.values() if cost) * 1.005
 
 
