@@ -102,11 +102,13 @@ def format_version(current: int) -> BeforeValidator:
     """Validates a document's `version` key, so that a newer file is refused as that."""
 
     def check(given: object) -> object:
-        if type(given) is not int or not 1 <= given <= current:
-            raise InputError(
-                f"this release reads format version {current}, not {quoted(given)}; "
-                "upgrade whittlecdn"
-            )
-        return given
+        # Tools that rewrite JSON may turn 1 into 1.0.
+        if not isinstance(given, bool) and given in range(1, current + 1):
+            return given
+        is_newer = isinstance(given, int | float) and given > current
+        raise InputError(
+            f"this release reads format version {current}, not {quoted(given)}"
+            + ("; upgrade whittlecdn" if is_newer else "")
+        )
 
     return BeforeValidator(check)
