@@ -133,14 +133,16 @@ def arrival_to_grant_ms(broker, wall_s):
 
     That is one trip through the broker more than the queue itself waits.
     """
-    granted = threading.Event()
+    served = threading.Event()
     heard_at = []
 
     def note(message):
         (grant,) = json.loads(message.payload)["messages"]
-        if grant["rate"] and not grant["repeat"]:
+        if grant["rate"]:
             heard_at.append(time.perf_counter())
-            granted.set()
+        elif heard_at:
+            # Until the grant is taken back, another request would cause none.
+            served.set()
 
     samples = []
     with listening(broker, TOPICS.about(Grant, CANARY), note) as client:
@@ -148,9 +150,10 @@ def arrival_to_grant_ms(broker, wall_s):
         while time.monotonic() < end:
             request = Request(file=CANARY, id=len(samples), size=1e-9, floor=len(samples))
             (payload,) = encode(CANARY, iter([len(samples)]), [request])
-            granted.clear()
+            heard_at.clear()
+            served.clear()
             sent_at = time.perf_counter()
             client.publish(TOPICS.about(Request, CANARY), payload)
-            samples.append(1000 * (heard_at[-1] - sent_at) if granted.wait(1) else 1000)
+            samples.append(1000 * (heard_at[0] - sent_at) if served.wait(1) else 1000)
             time.sleep(0.01)
     return samples
