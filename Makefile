@@ -7,8 +7,10 @@ FOLDERS := cli evaluation agents broker protocol workload scheduling
 run: .venv/product
 	$(BIN)/whittlecdn run trio
 
+# The tests start hundreds of processes, and many of them wait on real timers.
 test: .venv/dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/python -m compileall -q $(FOLDERS)
+	$(BIN)/pytest -n 4 --dist worksteal
 
 test-compose: .venv/dev
 	$(BIN)/pytest -m compose tests/compose
