@@ -20,6 +20,7 @@ from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 
 _LONGEST_LABEL = 256
+_MOST_PLAIN_FILTERS = 100
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Cluster:
     queue_limit: int = DEFAULT_QUEUE_LIMIT
     lease_s: float = DEFAULT_LEASE_S
     topics: Topics = field(default=Topics(DEFAULT_CLUSTER))
+    few_filters: bool = False
+    """For a broker that tries every filter on every message, as the embedded one does."""
     whereabouts: str = ""
     """Tells people which process this is, when two must be told apart."""
 
@@ -75,7 +78,15 @@ class Cluster:
         label = f"{name} ({self.whereabouts or incarnation})"[:_LONGEST_LABEL]
         identity = Identity(incarnation, label, terms, self.lease_s)
         log = self.log.bind(agent=name)
-        return Host(agents, identity, self.topics, len(self.scenario.files), log, now)
+        return Host(agents, identity, self.topics, self._wildcard_from, log, now)
+
+    @property
+    def _wildcard_from(self) -> int:
+        """A large cluster uses a wildcard where that means the same, or where filters are dear."""
+        files = len(self.scenario.files)
+        if files <= _MOST_PLAIN_FILTERS:
+            return files + 1
+        return 1 if self.few_filters else files
 
 
 def _name_of(agents: Sequence[Agent]) -> str:

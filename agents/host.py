@@ -14,7 +14,16 @@ from whittlecdn.agents.membership import Change, Membership, Peer, Source
 from whittlecdn.agents.presence import EVERYONE, Identity, Presence
 from whittlecdn.agents.repair import Repair
 from whittlecdn.agents.timers import Timers
-from whittlecdn.protocol.messages import AgentId, Cut, Heartbeat, Message, State
+from whittlecdn.protocol.messages import (
+    AgentId,
+    Cut,
+    Grant,
+    Heartbeat,
+    Index,
+    Message,
+    Request,
+    State,
+)
 from whittlecdn.protocol.packets import Publication, UnreadableError, decode, encode
 from whittlecdn.protocol.topics import ANY, Topics, role_in
 from whittlecdn.scheduling.errors import InputError, listed
@@ -28,10 +37,11 @@ class Host:
         agents: Sequence[Agent],
         identity: Identity,
         topics: Topics,
-        file_count: int,
+        wildcard_from: int,
         log: Log,
         now: float,
     ) -> None:
+        """With `wildcard_from` file types or more to hear of, it subscribes to them all."""
         self.agents = {agent.identity: agent for agent in agents}
         self.identity = identity
         self.topics = topics
@@ -39,7 +49,7 @@ class Host:
         self.membership = Membership(identity.terms)
         self.presence = Presence(identity, list(self.agents), now)
         self.dropped: Counter[str] = Counter()
-        self.subscriptions = _subscriptions(agents, topics, file_count)
+        self.subscriptions = _subscriptions(agents, topics, wildcard_from)
         self._listeners: defaultdict[str, list[Agent]] = defaultdict(list)
         self._watchers: defaultdict[AgentId, list[Agent]] = defaultdict(list)
         self._me = Source(self.presence.role, identity.incarnation)
@@ -162,8 +172,8 @@ class Host:
     def _beat(self, now: float) -> Publication:
         asks = [source.incarnation for source in self.membership.asks]
         beat = self.presence.heartbeat(asks, self.dropped.total(), now)
-        repair = self._repair
-        for agent in repair.after_introduction() if beat.roster else repair.after_heartbeat():
+        echo = self.membership.peers.get(self._me)
+        for agent in self._repair.due(beat, echo.beat if echo else None):
             agent.repeat()
             self.touch(agent)
         return self._heartbeat_publication(beat)
@@ -222,14 +232,13 @@ class Host:
         return listed([str(change.agent) for change in changes if change.agent in self._watchers])
 
 
-def _subscriptions(agents: Sequence[Agent], topics: Topics, file_count: int) -> list[str]:
+def _subscriptions(agents: Sequence[Agent], topics: Topics, wildcard_from: int) -> list[str]:
     subjects: defaultdict[type[Message], dict[str, None]] = defaultdict(dict)
     for agent in agents:
         for kind, subject in agent.listens:
             subjects[kind][subject] = None
     filters = [topics.heartbeat(ANY, ANY)]
     for kind, wanted in subjects.items():
-        # A wildcard where it means the same: brokers are slow with thousands of filters.
-        every_file = "file" in kind.model_fields and 100 < len(wanted) == file_count
+        every_file = kind in {Index, Grant, Request} and len(wanted) >= wildcard_from
         filters += [topics.about(kind, subject) for subject in ([ANY] if every_file else wanted)]
     return filters

@@ -10,7 +10,7 @@ from whittlecdn.scheduling.scenario import Scenario
 _TYPICAL_DELAY_S = 0.002
 _SAFE_DELAY_SHARE = 0.04
 _WORRYING_DELAY_SHARE = 0.12
-_SAFE_REQUESTS_PER_S = 100
+_SAFE_REQUESTS_PER_S, _SAFE_EMBEDDED_REQUESTS_PER_S = 100, 30
 _FASTEST_DEFAULT = 1000
 
 
@@ -25,9 +25,10 @@ def service_time(scenario: Scenario) -> float:
     )
 
 
-def safe_speedup(scenario: Scenario, request_rate: float) -> float:
+def safe_speedup(scenario: Scenario, request_rate: float, *, embedded: bool = False) -> float:
+    volume = _SAFE_EMBEDDED_REQUESTS_PER_S if embedded else _SAFE_REQUESTS_PER_S
     by_delay = _SAFE_DELAY_SHARE * service_time(scenario) / _TYPICAL_DELAY_S
-    by_volume = _SAFE_REQUESTS_PER_S / request_rate if request_rate else math.inf
+    by_volume = volume / request_rate if request_rate else math.inf
     return _rounded(min(by_delay, by_volume, _FASTEST_DEFAULT))
 
 

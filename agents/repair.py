@@ -8,6 +8,7 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from whittlecdn.agents.agent import Agent
+from whittlecdn.protocol.messages import Heartbeat
 
 _ACTIVE_PER_BEAT = 32
 _ANY_PER_BEAT = 2
@@ -21,6 +22,7 @@ class Repair:
         # Idle queues take slow turns too, for the sake of listeners that keep their counters.
         self._everyone = itertools.cycle(agents)
         self._owed = 0
+        self._last_round_s = 0.0
 
     def note(self, agent: Agent) -> None:
         """Call whenever the agent's state may have changed."""
@@ -29,12 +31,23 @@ class Repair:
         else:
             self._active.pop(agent, None)
 
-    def after_introduction(self) -> list[Agent]:
+    def due(self, beat: Heartbeat, echo: Heartbeat | None) -> list[Agent]:
+        """Those to follow `beat`. `echo` is the latest heartbeat of ours that has come back.
+
+        A round waits for the one before it to get through, so that repair cannot swamp a broker
+        that is already behind.
+        """
+        if not beat.roster and (echo is None or echo.uptime_s < self._last_round_s):
+            return []
+        self._last_round_s = beat.uptime_s
+        return self._after_introduction() if beat.roster else self._after_heartbeat()
+
+    def _after_introduction(self) -> list[Agent]:
         """The active at once. The rest follow over the next beats, so as not to flood a broker."""
         self._owed = len(self._agents)
         return [*self._active, *self._next_of_everyone()]
 
-    def after_heartbeat(self) -> list[Agent]:
+    def _after_heartbeat(self) -> list[Agent]:
         active = list(itertools.islice(self._active, _ACTIVE_PER_BEAT))
         for agent in active:
             self._active.move_to_end(agent)

@@ -125,6 +125,9 @@ class Deployment:
     supervised: Annotated[bool, _option("supervised", "Logs", "End with stdin.", hidden=True)] = (
         False
     )
+    few_filters: Annotated[
+        bool, _option("few_filters", "Broker", "Subscribe by wildcard.", hidden=True)
+    ] = False
 
     def address(self) -> "BrokerAddress":
         from whittlecdn.broker.address import BrokerAddress
@@ -157,6 +160,7 @@ class Deployment:
             make_log(self.log_level or LogLevel.INFO, self.log_format, self.log_dir),
             lease_s=self.lease,
             topics=Topics(self.cluster),
+            few_filters=self.few_filters,
             whereabouts=f"{Path(source).name}, pid {os.getpid()} on {socket.gethostname()}",
             **settings,
         )
@@ -164,7 +168,11 @@ class Deployment:
     def for_child(self, broker: "BrokerAddress") -> dict[str, str]:
         """The environment in which a child process joins the same cluster, and ends with us."""
         child = dataclasses.replace(
-            self, broker=self.broker or str(broker), health_file=None, supervised=True
+            self,
+            broker=self.broker or str(broker),
+            health_file=None,
+            supervised=True,
+            few_filters=not self.broker,
         )
         environment = dict(os.environ)
         for name, value in dataclasses.asdict(child).items():

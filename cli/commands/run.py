@@ -73,7 +73,7 @@ def run(
     scenario = load_scenario(source)
     live.refuse_overload(scenario, allow_overload)
     workload = workload_for(scenario, trace, field)
-    safe = safe_speedup(scenario, workload.request_rate)
+    safe = safe_speedup(scenario, workload.request_rate, embedded=not deployment.broker)
     speedup = speedup or safe
     # Whoever watches needs time to open the page, and its address must not scroll away.
     watched = monitor or monitor_port > 0

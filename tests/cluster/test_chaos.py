@@ -35,7 +35,7 @@ def largest_index(self):
     [
         (Membership, "expire", never_expire, "outlived its lease"),
         (Receipts, "is_new", lambda *_: True, "taken in twice"),
-        (Repair, "after_heartbeat", lambda _: [], "disagree|holds a server|idle"),
+        (Repair, "_after_heartbeat", lambda _: [], "disagree|holds a server|idle"),
         (ServerAgent, "_choose", largest_index, "smallest index"),
     ],
     ids=["no lease expiry", "no duplicate check", "no repair", "largest index"],

@@ -13,6 +13,7 @@ from whittlecdn.evaluation import simulate
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Rule
 from whittlecdn.scheduling.scenario_file import load_scenario
+from whittlecdn.workload.generate import generate_scenario
 from whittlecdn.workload.requests import Window, blocks_within
 from whittlecdn.workload.synthetic import Synthetic
 
@@ -106,6 +107,20 @@ def test_a_server_hears_only_of_its_own_file_types():
         "queue/index/f1",
         "queue/index/f2",
     }
+
+
+@pytest.mark.parametrize(("few_filters", "filters"), [(False, 102), (True, 4)])
+def test_a_shard_has_a_filter_for_each_topic_unless_the_broker_is_slow_at_them(
+    few_filters, filters
+):
+    scenario = generate_scenario(200, 20, 2)
+    network = VirtualNetwork(scenario, speedup=10.0, few_filters=few_filters)
+    shards = [network.start(queues=list(scenario.files)[first::4]) for first in range(4)]
+    network.start(servers=scenario.servers)
+    assert [len(shard.host.subscriptions) for shard in shards] == [filters] * 4
+    result = network.finish(network.start_load(10))
+    done = sum(queue.transfer.ledger.done for shard in shards for queue in shard.agents)
+    assert done == result.requests_done == result.requests_sent > 100
 
 
 def test_a_slow_loop_is_reported_with_a_speedup_that_mends_it():

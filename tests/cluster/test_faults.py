@@ -261,3 +261,14 @@ def test_one_role_cannot_say_farewell_for_another():
     pair.network.publish(topic, payload)
     pair.network.run_for(0.01)
     assert pair.agent("f1").live_servers == {"s2"}
+
+
+@pytest.mark.parametrize(("delay_s", "rounds"), [(0.001, 24), (1.2, 8)])
+def test_repair_slows_down_with_the_broker(delay_s, rounds):
+    pair = Pair()
+    pair.request("f1", size=1000)
+    pair.network.delays = lambda topic: [delay_s]
+    pair.network.run_for(3)
+    pair.said.clear()
+    pair.network.run_for(12)
+    assert sum(index["repeat"] for index in pair.messages("index/f1")) == rounds
