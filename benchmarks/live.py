@@ -26,6 +26,7 @@ from whittlecdn.workload.synthetic import Synthetic
 
 TOPICS = Topics(DEFAULT_CLUSTER)
 CANARY = "canary"
+NO_ANSWER_MS = 1000
 
 
 def mosquitto():
@@ -154,6 +155,7 @@ def arrival_to_grant_ms(broker, wall_s):
             served.clear()
             sent_at = time.perf_counter()
             client.publish(TOPICS.about(Request, CANARY), payload)
-            samples.append(1000 * (heard_at[0] - sent_at) if served.wait(1) else 1000)
+            answered = served.wait(NO_ANSWER_MS / 1000)
+            samples.append(1000 * (heard_at[0] - sent_at) if answered else NO_ANSWER_MS)
             time.sleep(0.01)
     return samples
