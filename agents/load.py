@@ -36,8 +36,9 @@ class Plan:
 
     def arrivals(self) -> Iterator[tuple[float, int, float]]:
         """Time, file type and size of each."""
-        for block in blocks_within(self.workload, self.window, self.seed):
-            yield from zip(*(column.tolist() for column in block), strict=True)
+        for times, files, sizes in blocks_within(self.workload, self.window, self.seed):
+            # One at a time: converting a whole block would stall the process.
+            yield from zip(map(float, times), map(int, files), map(float, sizes), strict=True)
 
 
 class LoadAgent(Agent):
