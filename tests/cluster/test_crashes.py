@@ -53,7 +53,9 @@ def test_no_request_is_lost_whatever_is_killed_or_frozen(broker):
 
         with expecting(queues, "lost the broker"):
             broker.process.signal(signal.SIGSTOP)
-        broker.process.signal(signal.SIGCONT)
+        # Until it has logged "connected", a process takes a further loss for the same outage.
+        with expecting(queues, "connected"):
+            broker.process.signal(signal.SIGCONT)
         wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
         with expecting(queues, "lost the broker"):
             broker.process.kill()
