@@ -21,7 +21,7 @@ lint: .venv/dev build/typing
 	$(BIN)/mypy -p whittlecdn
 
 paper: .venv/product
-	$(BIN)/python -m benchmarks.paper docs/figures
+	$(BIN)/python -m docs.figures.draw docs/figures
 
 # `make bench ONLY="latency scale"` runs those alone.
 bench: .venv/bench

@@ -16,7 +16,7 @@ import time
 import aiomqtt
 
 from benchmarks.live import TOPICS, mosquitto
-from tests.support.processes import Process, wait_for
+from testkit.processes import Process, wait_for
 from whittlecdn.broker.embedded import LOOPBACK
 from whittlecdn.protocol.messages import Grant, Index, Outcome, Request
 from whittlecdn.protocol.packets import encode

@@ -9,7 +9,7 @@ from datetime import datetime
 
 from benchmarks.figures import Figure
 from benchmarks.live import LiveCluster, large_scenario
-from tests.support.processes import Process, wait_for
+from testkit.processes import Process, wait_for
 from whittlecdn.agents.defaults import DEFAULT_LEASE_S
 
 PROMISE_S = 3

@@ -28,7 +28,7 @@ from blake3 import blake3
 
 from benchmarks.bench_http_nginx import nginx, program
 from benchmarks.figures import Figure
-from tests.http.rig import serve, write_file
+from testkit.downloads import serve, write_file
 from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 MB = 10**6

@@ -16,8 +16,8 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import Figure, UnavailableError
-from tests.http.rig import serve, write_file
-from tests.support.processes import (
+from testkit.downloads import serve, write_file
+from testkit.processes import (
     Broker,
     Process,
     find_program,

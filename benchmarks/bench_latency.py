@@ -11,7 +11,7 @@ from benchmarks.live import (
     simulated_cost,
     with_canary,
 )
-from tests.support.processes import whittlecdn_json
+from testkit.processes import whittlecdn_json
 from whittlecdn.scheduling.scenario_file import load_scenario
 
 REQUESTS_PER_S = 50

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import log_samples as samples
 from benchmarks.figures import Figure
+from testkit import log_samples as samples
 from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.logs.reader import Logs
 

@@ -12,8 +12,8 @@ import random
 import time
 
 from benchmarks.figures import Figure, UnavailableError
-from benchmarks.known_costs import SIMULATED_RING
-from benchmarks.networks import ring_of
+from testkit.known_costs import SIMULATED_RING
+from testkit.networks import ring_of
 from whittlecdn.evaluation import simulate, solve
 
 QUEUES, LOAD = 10, 0.85

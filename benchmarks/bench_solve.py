@@ -6,8 +6,8 @@ Each time is the wall-clock time of the whole command, start-up included, with n
 import time
 
 from benchmarks.figures import Figure
-from benchmarks.known_costs import KNOWN_COSTS
-from tests.support.processes import whittlecdn_json
+from testkit.known_costs import KNOWN_COSTS
+from testkit.processes import whittlecdn_json
 
 MOST_ERROR, MOST_SECONDS = 1e-3, 20
 

@@ -5,8 +5,8 @@ warm. The written file is then costed by `solve`, and held to an independently k
 """
 
 from benchmarks.figures import Figure
-from benchmarks.known_costs import KNOWN_COSTS
 from benchmarks.tuned_policies import BASELINES, timed_tuning, under_moved_traffic
+from testkit.known_costs import KNOWN_COSTS
 from whittlecdn.evaluation import load_scenario, solve
 
 MOST_GAPS = {"pair": 0.005, "trio": 0.005, "lopsided": 0.02, "mixed": 0.02, "w": 0.05}

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from benchmarks.figures import Figure
-from benchmarks.networks import small_random
 from benchmarks.tuned_policies import MOST_LOSS
+from testkit.networks import small_random
 from whittlecdn.evaluation import solve, tune
 
 SEEDS = range(30)

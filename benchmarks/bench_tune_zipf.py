@@ -1,7 +1,7 @@
 """`tune` on 200 file types of Zipf popularity and 20 servers, with equal and unequal sizes."""
 
-from benchmarks.networks import zipf
 from benchmarks.tuned_policies import MOST_LOSS, on_large_network
+from testkit.networks import zipf
 
 
 def measure():

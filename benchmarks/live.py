@@ -12,7 +12,7 @@ import psutil
 from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks.figures import UnavailableError
-from tests.support.processes import Broker, Process, find_program, wait_for
+from testkit.processes import Broker, Process, find_program, wait_for
 from whittlecdn.agents.defaults import DEFAULT_CLUSTER
 from whittlecdn.broker.embedded import LOOPBACK
 from whittlecdn.protocol.messages import Grant, Request

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.figures import Figure
-from tests.support.processes import whittlecdn_json
+from testkit.processes import whittlecdn_json
 from whittlecdn.evaluation import simulate
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.scheduling.policy_file import load_policy

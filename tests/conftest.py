@@ -1,10 +1,11 @@
 import os
 import signal
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.processes import Broker, find_program
+from testkit.processes import Broker, find_program
 
 settings.register_profile(
     "seeded",
@@ -44,6 +45,17 @@ def needs():
 
     def find(program):
         return find_program(program) or pytest.skip(f"{program} is not installed")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """`shared("traces/nasa-1995.log")` gives that file beside the checkout, or skips the test."""
+
+    def find(name):
+        path = Path(__file__).resolve().parents[2] / "shared" / name
+        return path if path.exists() else pytest.skip(f"../shared/{name} is absent")
 
     return find
 

@@ -8,7 +8,7 @@ import socket
 import psutil
 import pytest
 
-from tests.support.processes import Process, wait_for, whittlecdn, whittlecdn_json
+from testkit.processes import Process, wait_for, whittlecdn, whittlecdn_json
 from whittlecdn.broker.embedded import free_port
 from whittlecdn.evaluation import simulate
 from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario

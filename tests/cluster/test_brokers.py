@@ -9,7 +9,7 @@ from collections import Counter
 import aiomqtt
 import pytest
 
-from tests.support.processes import Broker, Process
+from testkit.processes import Broker, Process
 from tests.support.virtual import recording_log
 from whittlecdn.agents.cluster import Cluster
 from whittlecdn.agents.live import make_runner, send_load

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from testkit.known_costs import KNOWN_COSTS
 from tests.cluster.chaos import LIVE_POLICIES
 from tests.cluster.invariants import Invariants
 from tests.cluster.test_chaos import largest_index
-from tests.support.reference import COSTS
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.evaluation import simulate
@@ -47,15 +47,15 @@ def corrected_cost(name, policy):
 
 
 @pytest.mark.parametrize("policy", ["whittle", "max-weight"])
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", ["pair", "trio", "w"])
 def test_agents_reproduce_the_known_cost(name, policy):
-    assert corrected_cost(name, policy) == pytest.approx(COSTS[name][policy], rel=TOLERANCE)
+    assert corrected_cost(name, policy) == pytest.approx(KNOWN_COSTS[name][policy], rel=TOLERANCE)
 
 
 def test_serving_the_largest_index_does_not(monkeypatch):
     """On `pair`, where that mistake costs least."""
     monkeypatch.setattr(ServerAgent, "_choose", largest_index)
-    assert corrected_cost("pair", "whittle") > COSTS["pair"]["whittle"] * (1 + 2 * TOLERANCE)
+    assert corrected_cost("pair", "whittle") > KNOWN_COSTS["pair"]["whittle"] * (1 + 2 * TOLERANCE)
 
 
 @pytest.mark.parametrize(

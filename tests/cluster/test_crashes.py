@@ -4,7 +4,7 @@ import contextlib
 import signal
 import time
 
-from tests.support.processes import Process, wait_for
+from testkit.processes import Process, wait_for
 from whittlecdn.agents.defaults import DEFAULT_LEASE_S
 
 SPEEDUP = 40

@@ -9,7 +9,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.support.processes import find_program
+from testkit.processes import find_program
 
 DEBIAN = "debian:bookworm-slim"
 STAND_IN = "whittlecdn-test-base:bookworm"

@@ -10,7 +10,7 @@ import time
 import urllib.request
 from pathlib import Path
 
-from tests.support.processes import Process, wait_for, whittlecdn
+from testkit.processes import Process, wait_for, whittlecdn
 from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 CHECKOUT = Path(__file__).parents[2]

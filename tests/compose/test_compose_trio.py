@@ -8,8 +8,8 @@ import time
 
 import pytest
 
+from testkit.processes import wait_for
 from tests.compose.project import PROBE, Project, assert_all_done, docker, log_of, service_of
-from tests.support.processes import wait_for
 
 pytestmark = pytest.mark.compose
 

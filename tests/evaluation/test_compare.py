@@ -8,8 +8,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks.known_costs import KNOWN_COSTS
-from benchmarks.networks import network, ring_of
+from testkit.known_costs import KNOWN_COSTS
+from testkit.networks import network, ring_of
 from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, compare, load_scenario, simulate
 from whittlecdn.evaluation.report.sweep import sweep

@@ -9,8 +9,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks.known_costs import KNOWN_COSTS, SIMULATED_RING
-from benchmarks.networks import network, ring_of
+from testkit.known_costs import KNOWN_COSTS, SIMULATED_RING
+from testkit.networks import network, ring_of
 from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, simulate
 from whittlecdn.evaluation.simulator.lookahead import FEWEST_FILE_TYPES

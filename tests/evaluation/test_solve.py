@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from benchmarks.known_costs import KNOWN_COSTS
-from benchmarks.networks import network, ring_of, small_random
+from testkit.known_costs import KNOWN_COSTS
+from testkit.networks import network, ring_of, small_random
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, solve
 from whittlecdn.evaluation.exact.cutoffs import settle
 from whittlecdn.scheduling.policies import POLICIES

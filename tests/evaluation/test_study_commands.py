@@ -11,8 +11,8 @@ import psutil
 import pytest
 from typer.testing import CliRunner
 
-from benchmarks import paper
-from tests.support.processes import Process, wait_for, whittlecdn
+from docs.figures import draw
+from testkit.processes import Process, wait_for, whittlecdn
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import load_trace, simulate
 from whittlecdn.evaluation.report import plots
@@ -122,8 +122,8 @@ def test_starting_a_command_or_an_agent_loads_nothing_heavy():
 
 def test_the_page_on_the_paper_shows_every_figure_that_is_drawn():
     shown = re.findall(r"\(figures/(.*?)\.svg\)", (DOCS / "paper.md").read_text())
-    assert shown == list(paper.FIGURES)
+    assert shown == list(draw.FIGURES)
     assert all((DOCS / "figures" / f"{name}.svg").exists() for name in shown)
-    assert b"f2 on s1" in plots.svg(paper.FIGURES["index-by-file"])
-    assert b"only whittle serves f1" in plots.svg(paper.FIGURES["mixed"])
-    assert paper.cell("ring", "optimal") == "too large"
+    assert b"f2 on s1" in plots.svg(draw.FIGURES["index-by-file"])
+    assert b"only whittle serves f1" in plots.svg(draw.FIGURES["mixed"])
+    assert draw.cell("ring", "optimal") == "too large"

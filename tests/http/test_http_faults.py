@@ -12,8 +12,8 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from tests.http.rig import ask, begin, checksum, write_file
-from tests.support.processes import Broker, Process, wait_for
+from testkit.downloads import ask, begin, checksum, write_file
+from testkit.processes import Broker, Process, wait_for
 from whittlecdn.agents.http.gate import BURST_S
 from whittlecdn.agents.http.listener import free_urls
 from whittlecdn.agents.http.wire import DIGEST, PIECE

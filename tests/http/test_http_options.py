@@ -9,8 +9,8 @@ import psutil
 import pytest
 from typer.testing import CliRunner
 
-from tests.http.rig import ask, begin, checksum, serve, write_file
-from tests.support.processes import Process, wait_for
+from testkit.downloads import ask, begin, checksum, serve, write_file
+from testkit.processes import Process, wait_for
 from whittlecdn.agents.http.site import derive
 from whittlecdn.cli.main import app
 from whittlecdn.scheduling.errors import InputError

@@ -11,8 +11,8 @@ from urllib.parse import quote, urlsplit
 
 import pytest
 
-from tests.http.rig import ask, begin, checksum, serve, write_file
-from tests.support.processes import wait_for, whittlecdn_json
+from testkit.downloads import ask, begin, checksum, serve, write_file
+from testkit.processes import wait_for, whittlecdn_json
 from whittlecdn.scheduling.scenario_file import load_scenario
 
 QUEUE_LIMIT = 8

@@ -1,13 +1,7 @@
-from pathlib import Path
-
 import pytest
 
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.reader import Logs
-
-SHARED_TRACES = Path(__file__).resolve().parents[3] / "shared" / "traces"
-
-collect_ignore = [] if SHARED_TRACES.is_dir() else ["test_public_logs.py"]
 
 
 @pytest.fixture
@@ -21,8 +15,3 @@ def logs_of(tmp_path):
         return Logs(paths, Hints.parse(fields))
 
     return make
-
-
-@pytest.fixture(scope="session")
-def shared_traces():
-    return SHARED_TRACES

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from benchmarks import log_samples as samples
-from benchmarks.log_samples import CLIENT, START, Entry, log_text
+from testkit import log_samples as samples
+from testkit.log_samples import CLIENT, START, Entry, log_text
 from whittlecdn.cli.commands.fit import app
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.routing import Router

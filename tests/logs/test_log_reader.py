@@ -9,8 +9,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from benchmarks import log_samples as samples
-from benchmarks.log_samples import ENTRIES, REQUESTS, START, Entry, log_text
+from testkit import log_samples as samples
+from testkit.log_samples import ENTRIES, REQUESTS, START, Entry, log_text
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.reader import Logs

@@ -1,4 +1,4 @@
-"""Real traffic. Collected only where `../shared/traces` holds the logs."""
+"""Real traffic, from the public logs in `../shared/traces`."""
 
 import pytest
 
@@ -8,31 +8,31 @@ from whittlecdn.workload.generate import overall_load
 from whittlecdn.workload.logs.reader import Logs
 from whittlecdn.workload.trace import Trace
 
-NASA = "nasa-1995.log"
+NASA = "traces/nasa-1995.log"
 
 
 @pytest.fixture(scope="module")
-def nasa(shared_traces):
-    return fit_scenario(Logs([shared_traces / NASA]), types=10, servers=10, replicas=2, load=0.7)
+def nasa(shared):
+    return fit_scenario(Logs([shared(NASA)]), types=10, servers=10, replicas=2, load=0.7)
 
 
 @pytest.fixture(scope="module")
-def replay(nasa, shared_traces):
-    trace = Trace(nasa.scenario, Logs([shared_traces / NASA]))
+def replay(nasa, shared):
+    trace = Trace(nasa.scenario, Logs([shared(NASA)]))
     return lambda policy, **options: simulate(nasa.scenario, policy, workload=trace, **options)
 
 
 @pytest.mark.parametrize(
     ("name", "entries", "requests", "sent"),
     [
-        (NASA, 20_000, 18_004, 321_719_614),
+        ("nasa-1995.log", 20_000, 18_004, 321_719_614),
         ("apache-combined.log", 10_000, 8_956, 2_746_940_015),
         ("cloudfront.log", 66, 3, 57_559),
         ("caddy.jsonl", 4, 4, 252_148),
     ],
 )
-def test_counts_and_bytes(shared_traces, name, entries, requests, sent):
-    logs = Logs([shared_traces / name])
+def test_counts_and_bytes(shared, name, entries, requests, sent):
+    logs = Logs([shared(f"traces/{name}")])
     traffic = fit_scenario(logs).traffic
     assert (traffic.requests, traffic.bytes) == (requests, sent)
     assert logs.lines_skipped == entries - requests

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks import log_samples as samples
-from benchmarks.log_samples import REQUESTS, START, Entry, log_text
-from tests.support.processes import whittlecdn_json
+from testkit import log_samples as samples
+from testkit.log_samples import REQUESTS, START, Entry, log_text
+from testkit.processes import whittlecdn_json
 from whittlecdn.cli.traces import workload_for
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.routing import Router

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from testkit.known_costs import KNOWN_COSTS
 from tests.monitor.watched import TRIO, Watched
-from tests.support.reference import COSTS
 from whittlecdn.agents.monitor.forecast import offered_rates
 from whittlecdn.cli.forecasts import Forecaster, predict_in_child
 from whittlecdn.cli.predictor import cost_at_rates
@@ -56,7 +56,7 @@ async def test_the_forecast_follows_the_load():
 
 async def test_the_child_process_gives_the_known_cost():
     cost = await predict_in_child(load_scenario("pair"), POLICIES["whittle"], [0.2, 0.1])
-    assert cost == pytest.approx(COSTS["pair"]["whittle"], rel=1e-3)
+    assert cost == pytest.approx(KNOWN_COSTS["pair"]["whittle"], rel=1e-3)
 
 
 def test_the_cost_at_other_rates():

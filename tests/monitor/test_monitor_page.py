@@ -11,8 +11,8 @@ from urllib.request import urlopen
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from testkit.processes import PATIENCE_S, Broker, Process, wait_for
 from tests.monitor.watched import MARKUP, WITH_MARKUP, samples
-from tests.support.processes import PATIENCE_S, Broker, Process, wait_for
 from whittlecdn.scheduling.scenario_file import format_scenario
 from whittlecdn.workload.generate import generate_scenario
 

@@ -13,8 +13,8 @@ import aiohttp
 import pytest
 from yarl import URL
 
+from testkit.processes import PATIENCE_S
 from tests.monitor.watched import MARKUP, WITH_MARKUP, Watched, samples
-from tests.support.processes import PATIENCE_S
 from whittlecdn.agents.monitor import web
 from whittlecdn.agents.monitor.web import Listener, Site
 from whittlecdn.agents.runner import clock

@@ -1,3 +1,4 @@
+import json
 import math
 
 import numpy as np
@@ -5,7 +6,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.reference import INDICES
 from whittlecdn.scheduling.bids import FINITE_TIER, UNBOUNDED_TIER, Replica
 from whittlecdn.scheduling.index import whittle_bids, whittle_index
 from whittlecdn.scheduling.paper_iteration import gain_from_serving, iterated_index, relative_values
@@ -30,14 +30,38 @@ def replicas(draw):
     return replica(draw(st.floats(0.05, 0.85)) * (own + others) / size, own, others, size, cost)
 
 
-@pytest.mark.parametrize("name", INDICES)
-def test_indices_equal_the_reference(name):
-    scenario = load_scenario(name)
-    for file, servers in INDICES[name].items():
-        for server, values in servers.items():
-            index = whittle_index(Replica.of(scenario, file, server), 50)
-            for length, expected in values.items():
-                assert index[int(length) - 1] == pytest.approx(expected, rel=1e-9)
+def index_at(name, file, server, length):
+    return whittle_index(Replica.of(load_scenario(name), file, server), length)[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "server", "exact"),
+    [
+        ("pair", "f1", "s1", [-26.0, -260.0, -17225.0]),
+        ("mixed", "f1", "s1", [-5.185185185185185, -104.36031092821216, -10232.888889778305]),
+        ("mixed", "f1", "s2", [-11.666666666666666, -408.3333333333333, -263958.3333333333]),
+        ("mixed", "f2", "s2", [-7.5, -55.46296296296296, -727.5000000352874]),
+        ("mixed", "f2", "s3", [-1.5, -8.0584, -83.05555555555556]),
+        ("ring", "f2", "s2", [-75.0, -1480.3125, -172157801787.7934]),
+        ("ring", "f2", "s3", [-33.333333333333336, -300.0, -18000.0]),
+    ],
+)
+def test_indices_equal_those_from_rational_arithmetic(name, file, server, exact):
+    found = [index_at(name, file, server, length) for length in (1, 5, 50)]
+    assert found == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["pair", "trio", "ring", "w", "lopsided", "mixed"])
+def test_every_index_equals_the_reference(name, shared):
+    reference = json.loads(shared("reference/values.json").read_text())[name]["index"]
+    exact = {
+        (file, server, int(length)): value
+        for file, servers in reference.items()
+        for server, values in servers.items()
+        for length, value in values.items()
+    }
+    assert exact
+    assert {key: index_at(name, *key) for key in exact} == pytest.approx(exact, rel=1e-9)
 
 
 @quickly

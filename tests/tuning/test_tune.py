@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from benchmarks.known_costs import KNOWN_COSTS
-from benchmarks.networks import network, ring_of, small_random
+from testkit.known_costs import KNOWN_COSTS
+from testkit.networks import network, ring_of, small_random
 from whittlecdn.evaluation import InputError, Scenario, load_scenario, simulate, solve, tune, tuning
 from whittlecdn.evaluation.inputs import quietly
 from whittlecdn.evaluation.tuner.budget import Budget

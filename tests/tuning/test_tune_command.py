@@ -5,8 +5,8 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from benchmarks.known_costs import KNOWN_COSTS
-from tests.support.processes import whittlecdn, whittlecdn_json
+from testkit.known_costs import KNOWN_COSTS
+from testkit.processes import whittlecdn, whittlecdn_json
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import InputError, compare, load_scenario, simulate

@@ -105,5 +105,5 @@ def main(folder):
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
-        sys.exit("usage: python -m benchmarks.paper FOLDER")
+        sys.exit("usage: python -m docs.figures.draw FOLDER")
     main(Path(sys.argv[1]))

@@ -9,7 +9,7 @@ from random import Random
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from tests.support.processes import PATIENCE_S, Process, wait_for
+from testkit.processes import PATIENCE_S, Process, wait_for
 
 
 class Reply(NamedTuple):
