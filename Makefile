@@ -13,7 +13,7 @@ test: .venv/dev
 	$(BIN)/pytest -n 4 --dist worksteal
 
 test-compose: .venv/dev
-	$(BIN)/pytest -m compose tests/compose
+	$(BIN)/pytest -m compose
 
 lint: .venv/dev build/typing
 	$(BIN)/ruff check .

@@ -4,12 +4,14 @@ import contextlib
 import hashlib
 import http.client
 import re
+import socket
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from testkit.processes import PATIENCE_S, Process, wait_for
+from whittlecdn.broker.embedded import LOOPBACK
 
 
 class Reply(NamedTuple):
@@ -29,6 +31,13 @@ def write_file(path, size, seed=0):
 
 def checksum(content):
     return hashlib.sha256(content).hexdigest()
+
+
+def free_urls(names):
+    """A different free port on loopback for each name."""
+    with contextlib.ExitStack() as stack:
+        held = {name: stack.enter_context(socket.create_server((LOOPBACK, 0))) for name in names}
+        return {name: f"http://{LOOPBACK}:{each.getsockname()[1]}" for name, each in held.items()}
 
 
 def connect(url):

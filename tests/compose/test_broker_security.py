@@ -9,7 +9,7 @@ import aiomqtt
 import pytest
 
 from testkit.processes import PATIENCE_S, Broker, Process, whittlecdn, whittlecdn_json
-from tests.compose.project import PROBE, assert_all_done, output_of
+from tests.support.compose import PROBE, assert_all_done, output_of
 from whittlecdn.agents.cluster import Cluster
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.live import new_incarnation

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testkit.processes import whittlecdn
-from tests.compose.project import CHECKOUT
 from tests.compose.samples import HOSTILE_NAMES, scenario_with, write_site, write_tuned
+from tests.support.compose import CHECKOUT
 from whittlecdn.agents.compose.containers import containers_for
 from whittlecdn.agents.compose.document import STEADY_RATE_FACTOR, compose_file
 from whittlecdn.agents.compose.staging import stage

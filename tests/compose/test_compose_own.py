@@ -10,7 +10,8 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.compose.project import (
+from tests.compose.samples import CONTENTS, HOSTILE_NAMES, scenario_with, write_site, write_tuned
+from tests.support.compose import (
     Project,
     assert_all_done,
     docker,
@@ -18,7 +19,6 @@ from tests.compose.project import (
     service_of,
     write_compose_file,
 )
-from tests.compose.samples import CONTENTS, HOSTILE_NAMES, scenario_with, write_site, write_tuned
 from whittlecdn.scheduling.scenario_file import format_scenario
 from whittlecdn.workload.generate import generate_scenario
 

@@ -9,7 +9,7 @@ import time
 import pytest
 
 from testkit.processes import wait_for
-from tests.compose.project import PROBE, Project, assert_all_done, docker, log_of, service_of
+from tests.support.compose import PROBE, Project, assert_all_done, docker, log_of, service_of
 
 pytestmark = pytest.mark.compose
 

@@ -1,0 +1,99 @@
+"""Clusters of released and current processes, as during a rolling upgrade."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from testkit.downloads import ask, checksum, free_urls, write_file
+from testkit.processes import Process, wait_for
+from tests.compatibility.release import RECORDED, RELEASED, is_in_history, unpack
+
+BOTH_WAYS = pytest.mark.parametrize(
+    ("one", "other"), [("released", "current"), ("current", "released")]
+)
+
+
+@pytest.fixture(scope="module")
+def versions(needs, tmp_path_factory):
+    """The variables that select each version."""
+    needs("git")
+    if not is_in_history(RELEASED):
+        pytest.skip(f"this checkout lacks the released commit {RELEASED}")
+    return {"released": unpack(RELEASED, tmp_path_factory.mktemp("released")), "current": {}}
+
+
+@pytest.fixture
+def start(versions, mosquitto):
+    """`start(version, command, …)`. No process may end up with a message that it cannot read."""
+    processes = []
+    with contextlib.ExitStack() as stack:
+
+        def start(version, *arguments):
+            process = Process.whittlecdn(
+                *arguments, "--broker", mosquitto.url, env=versions[version]
+            )
+            processes.append(stack.enter_context(process))
+            return process
+
+        yield start
+        for process in processes:
+            assert "Traceback" not in process.stderr
+            assert not process.events("dropped a message")
+            assert not [line for line in process.events() if line["level"] == "error"]
+
+
+@BOTH_WAYS
+@pytest.mark.parametrize("policy", ["whittle", RECORDED / "tuned.json"], ids=["whittle", "tuned"])
+def test_modelled_requests_all_finish(start, one, other, policy):
+    """Every request, index, grant and outcome passes from one version to the other."""
+    options = "mixed", "--speedup=20", "--log-level=debug"
+    queues = start(one, "queue", *options, "--policy", policy)
+    start(other, "server", *options, "--policy", policy)
+    result = start(other, "load", *options, "--duration=30", "--seed=1", "--json").result()
+    assert result["requests_done"] == result["requests_sent"] > 30
+    assert len(queues.events("departed")) == result["requests_sent"]
+    assert result["cost"] > 0
+
+
+SITE = """
+servers.s1 = {{ rate = "8 MB/s", url = "{s1}", directory = "s1" }}
+servers.s2 = {{ rate = "8 MB/s", url = "{s2}", directory = "s2" }}
+files.crossed = {{ paths = "/crossed/*", servers = ["s2"], url = "{front}" }}
+files.pooled = {{ paths = "/pooled/*", servers = ["s1", "s2"], url = "{front}" }}
+files.forwarded = {{ paths = "/forwarded/*", servers = ["s1"], url = "{back}" }}
+"""
+
+
+@BOTH_WAYS
+def test_real_files_all_arrive_whole(start, one, other, tmp_path):
+    """Each queue fetches from a server of the other version, and one forwards to the other."""
+    urls = free_urls(["s1", "s2", "front", "back"])
+    site = tmp_path / "site.toml"
+    site.write_text(SITE.format(**urls))
+    contents = {}
+    for file in "crossed", "pooled", "forwarded":
+        for size in 1, 50_000, 2_000_000:
+            for server in "s1", "s2":
+                contents[f"/{file}/{size}"] = write_file(tmp_path / server / file / str(size), size)
+
+    start(one, "server", site, "s1")
+    s2 = start(other, "server", site, "s2", "--log-level=debug")
+    front = start(one, "queue", site, "crossed", "pooled", "--log-level=debug")
+    back = start(other, "queue", site, "forwarded", "--log-level=debug")
+    front.wait_for_event("found server", 3)
+    back.wait_for_event("found server")
+
+    with ThreadPoolExecutor(len(contents)) as pool:
+        replies = pool.map(lambda path: ask(urls["front"], path), contents)
+    assert [checksum(reply.body) for reply in replies] == list(map(checksum, contents.values()))
+    assert "crossed" in {line.get("file") for line in s2.wait_for_event("switched to")}
+
+    # Copies pool only if both versions compute the same digest.
+    ours, theirs = (
+        wait_for(
+            lambda s=s: ask(urls[s], "/pooled/50000", method="HEAD").headers["Whittlecdn-Digest"]
+        )
+        for s in ("s1", "s2")
+    )
+    assert ours == theirs

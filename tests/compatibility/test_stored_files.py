@@ -1,0 +1,91 @@
+"""The files that the release wrote still open, mean the same, and work."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+import typer.main
+import yaml
+
+from testkit.downloads import ask, checksum, serve, write_file
+from tests.compatibility.release import CHECKOUT, RECORDED
+from whittlecdn.cli.main import app
+from whittlecdn.evaluation import load_scenario, simulate, solve
+from whittlecdn.scheduling.policy_file import load_policy
+from whittlecdn.scheduling.stability import bottleneck
+
+READINGS = json.loads((RECORDED / "readings.json").read_text())
+COMPOSE_FILES = "compose-plain.yml", "compose-inputs.yml"
+
+
+@pytest.fixture(autouse=True)
+def among_the_recorded_files(monkeypatch):
+    monkeypatch.chdir(RECORDED)
+
+
+@pytest.mark.parametrize("source", READINGS["scenarios"])
+def test_a_scenario_has_the_same_fingerprint_and_load(source):
+    scenario, then = load_scenario(source), READINGS["scenarios"][source]
+    assert scenario.fingerprint == then["fingerprint"]
+    assert bottleneck(scenario).load == pytest.approx(then["load"], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["fit.toml", "generate.toml", "serve.toml"])
+def test_a_scenario_opens_whole(name):
+    """The fingerprint leaves out urls and directories."""
+    written = tomllib.loads((RECORDED / name).read_text(encoding="utf-8"))
+    read = load_scenario(name).model_dump(mode="json")
+    for table in "servers", "files":
+        for member, keys in written[table].items():
+            assert keys.items() <= read[table][member].items()
+
+
+@pytest.mark.parametrize(("name", "duration"), [("fit.toml", 1e6), ("generate.toml", 1e3)])
+def test_a_fitted_or_generated_scenario_runs(name, duration):
+    run = simulate(name, duration=duration, replications=1)
+    assert run.requests_done == run.requests_sent > 100
+
+
+def test_a_saved_scenario_serves_its_files(tmp_path):
+    contents = {name: write_file(tmp_path / name, 300_000) for name in ("vidéos/a", "b")}
+    with serve(tmp_path, "--scenario=serve.toml") as (_, url):
+        assert checksum(ask(url, "/vid%C3%A9os/a").body) == checksum(contents["vidéos/a"])
+        assert checksum(ask(url, "/b").body) == checksum(contents["b"])
+
+
+def test_a_tuned_policy_has_the_same_fingerprint_and_cost():
+    policy, then = load_policy("tuned.json", load_scenario("mixed")), READINGS["tuned.json"]
+    assert policy.fingerprint == then["fingerprint"]
+    assert solve("mixed", policy).cost == pytest.approx(then["cost"], rel=1e-3)
+
+
+def services_of(name):
+    return yaml.safe_load((RECORDED / name).read_text(encoding="utf-8"))["services"]
+
+
+@pytest.mark.parametrize("name", COMPOSE_FILES)
+def test_a_compose_file_finds_the_images_that_it_builds(name):
+    for service in services_of(name).values():
+        dockerfile = (CHECKOUT / service["build"]["dockerfile"]).read_text()
+        assert re.search(rf"^FROM \S+ AS {service['build']['target']}$", dockerfile, re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", COMPOSE_FILES)
+def test_the_commands_in_a_compose_file_still_parse(name):
+    commands = typer.main.get_command(app).commands
+    agents = [service for service in services_of(name).values() if "command" in service]
+    assert len(agents) >= 3
+    for service in agents:
+        words = [*service.get("entrypoint", ["whittlecdn"])[1:], *service["command"]]
+        command, *arguments = (re.sub(r"\$\{\w+:-(.*?)\}", r"\1", word) for word in words)
+        assert commands[command].make_context(command, arguments).params
+
+
+def test_the_entry_point_of_the_inputs_service_still_runs():
+    """Without its mounts it finds nothing to copy. test_saved_compose_files.py gives it some."""
+    _, *arguments = services_of("compose-inputs.yml")["inputs"]["entrypoint"]
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
