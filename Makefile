@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-FOLDERS := cli evaluation agents broker protocol workload scheduling
+FOLDERS := cli deploy delivery monitor evaluation agents broker protocol workload scheduling
 
 .PHONY: run test test-compose lint paper bench clean
 
@@ -42,6 +42,7 @@ $(BIN)/python:
 	touch $@ .venv/product
 
 # Type checkers need to see the folders as the one namespace that they install as.
-build/typing:
+build/typing: Makefile
+	rm -rf $@
 	mkdir -p $@/whittlecdn
 	for folder in $(FOLDERS); do ln -s ../../../$$folder $@/whittlecdn/$$folder; done

@@ -16,7 +16,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import Figure, UnavailableError
-from testkit.downloads import serve, write_file
+from testkit.downloads import free_urls, serve, write_file
 from testkit.processes import (
     Broker,
     Process,
@@ -25,9 +25,7 @@ from testkit.processes import (
     wait_for,
     whittlecdn_json,
 )
-from whittlecdn.agents.http.listener import free_urls
-from whittlecdn.agents.http.site import port_of
-from whittlecdn.broker.embedded import LOOPBACK
+from whittlecdn.delivery.site import port_of
 
 SERVERS, FILES = 4, 100
 RATE, MEAN_SIZE, LOAD = 5e6, 5e5, 0.7
@@ -38,7 +36,7 @@ def measure():
     program("nginx")
     with tempfile.TemporaryDirectory() as scratch:
         www, scenario = Path(scratch, "www"), Path(scratch, "ring.toml")
-        *backends, front = free_urls(LOOPBACK, range(SERVERS + 1)).values()
+        *backends, front = free_urls(range(SERVERS + 1)).values()
         _write_site(www, scenario, backends)
         plain = _write_plain_servers(Path(scratch, "plain.toml"), backends)
 

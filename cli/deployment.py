@@ -22,7 +22,7 @@ from whittlecdn.agents.defaults import (
 from whittlecdn.cli.options import within
 
 if TYPE_CHECKING:
-    from whittlecdn.agents.cluster import Cluster
+    from whittlecdn.agents.runtime.cluster import Cluster
     from whittlecdn.broker.address import BrokerAddress
     from whittlecdn.scheduling.scenario import Scenario
 
@@ -148,8 +148,8 @@ class Deployment:
 
     def join(self, source: str, scenario: "Scenario", **settings: Any) -> "Cluster":
         """`settings` are those of `Cluster` that are no deployment options."""
-        from whittlecdn.agents.cluster import Cluster
-        from whittlecdn.agents.logs import make_log
+        from whittlecdn.agents.runtime.cluster import Cluster
+        from whittlecdn.agents.runtime.log_output import make_log
         from whittlecdn.protocol.topics import Topics
         from whittlecdn.scheduling.storage import check_writable
 

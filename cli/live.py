@@ -13,9 +13,10 @@ from whittlecdn.cli.deployment import Deployment
 from whittlecdn.scheduling.errors import InputError, RunError
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
+from whittlecdn.scheduling.units import figure
 
 if TYPE_CHECKING:
-    from whittlecdn.agents.tally import LiveResult
+    from whittlecdn.agents.load.tally import LiveResult
 
 DEFAULT_WALL_SECONDS = 20
 WATCHED_WALL_SECONDS = 300
@@ -69,7 +70,7 @@ def print_summary(result: "LiveResult", source: str, as_json: bool) -> None:
             output.warn(warning)
     else:
         headline = (
-            f"{source} under {result.policy}: {output.figure(result.duration)} s "
+            f"{source} under {result.policy}: {figure(result.duration)} s "
             f"at speed-up {result.speedup:g}, seed {result.seed}"
         )
         output.print_result(result, headline)

@@ -15,6 +15,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from whittlecdn.scheduling.units import figure
+
 if TYPE_CHECKING:
     from whittlecdn.workload.result import Measures, Result
 
@@ -39,13 +41,6 @@ def say(message: str) -> None:
 def print_json(document: BaseModel | dict[str, object]) -> None:
     data = document.model_dump(mode="json") if isinstance(document, BaseModel) else document
     sys.stdout.write(json.dumps(data, allow_nan=False) + "\n")
-
-
-def figure(value: float | None) -> str:
-    """Five significant digits, or a dash for what was not measured."""
-    if value is None:
-        return "–"
-    return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
 
 def table(label: str, *figures: str) -> Table:

@@ -1,4 +1,4 @@
-"""Sizes and rates as people write them. A size with a unit is in bytes, a rate in bytes/s."""
+"""Numbers as people write and read them. A size with a unit is in bytes, a rate in bytes/s."""
 
 import re
 
@@ -30,6 +30,13 @@ def parse_rate(text: str) -> float:
     if unit == "b" and prefix.islower() and match["per_second"] != "ps":
         raise InputError(f"{quoted(text)} could be bits or bytes; write MB/s or Mbit/s")
     return _amount(match, in_bits=unit == "b" or "bit" in unit.lower())
+
+
+def figure(value: float | None, digits: int = 5) -> str:
+    """To that many significant digits, or a dash for what was not measured."""
+    if value is None:
+        return "–"
+    return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def _match(text: str, expected: str) -> re.Match[str]:

@@ -36,7 +36,7 @@ RUN touch /src/README.md \
  && mkdir /opt/mosquitto \
  && python3 -m whittlecdn.broker.mosquitto settings > /opt/mosquitto/settings \
  && python3 -m whittlecdn.broker.mosquitto acl > /opt/mosquitto/acl \
- && tr -d '\r' < /src/agents/compose/start-broker.sh > /opt/mosquitto/start-broker.sh
+ && tr -d '\r' < /src/deploy/compose/start-broker.sh > /opt/mosquitto/start-broker.sh
 
 
 FROM python AS runtime

@@ -1,1 +1,5 @@
-"""A cluster as containers: the Compose file, and the images that it builds. See docs/compose.md."""
+"""The two things that users' saved Compose files name by path, and that therefore never move.
+
+They are the Dockerfile and the entry point of the `inputs` service. The generator of those files is
+`whittlecdn.deploy.compose`.
+"""

@@ -1,35 +1,9 @@
-"""Copies a user's files into a volume, for agents that cannot use them as they are.
+"""The command that the `inputs` service of every saved Compose file runs.
 
-That is when only their owner may read them, or when the scenario has other hosts' addresses.
-`python -m whittlecdn.agents.compose.staging PACK` runs once, in a container of its own.
+It only starts the real program, as a shell wrapper would. Nothing imports it.
 """
 
-import sys
-from pathlib import Path
-
-from whittlecdn.agents.compose.containers import containers_for, relocated
-from whittlecdn.agents.http.site import serves_files
-from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.policy_file import MAX_POLICY_BYTES
-from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
-from whittlecdn.scheduling.storage import read_text, write_atomically
-
-GIVEN, INPUTS = "/given", "/inputs"
-SCENARIO, POLICY = "scenario.toml", "policy.json"
-
-
-def stage(given: Path, inputs: Path, pack: int) -> None:
-    if (given / SCENARIO).exists():
-        scenario = load_scenario(given / SCENARIO)
-        if serves_files(scenario):
-            scenario = relocated(scenario, containers_for(scenario, pack))
-        write_atomically(inputs / SCENARIO, format_scenario(scenario))
-    if (given / POLICY).exists():
-        write_atomically(inputs / POLICY, read_text(given / POLICY, MAX_POLICY_BYTES))
-
+import runpy
 
 if __name__ == "__main__":
-    try:
-        stage(Path(GIVEN), Path(INPUTS), int(sys.argv[1]))
-    except InputError as error:
-        sys.exit(f"error: {error}")
+    runpy.run_module("whittlecdn.deploy.compose.staging", run_name="__main__")

@@ -35,8 +35,8 @@ def compose(
     allow_overload: AllowOverloadOption = False,
 ) -> None:
     """Print a Compose file, to be saved in this directory as docker-compose.yml."""
-    from whittlecdn.agents.compose.document import compose_file
     from whittlecdn.cli.live import refuse_overload
+    from whittlecdn.deploy.compose.document import compose_file
     from whittlecdn.scheduling.scenario_file import load_scenario
 
     scenario = load_scenario(source)

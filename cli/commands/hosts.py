@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import asyncio
 
     from whittlecdn.agents.agent import Log
-    from whittlecdn.agents.cluster import Cluster
+    from whittlecdn.agents.runtime.cluster import Cluster
     from whittlecdn.scheduling.scenario import Scenario
 
 app = typer.Typer()
@@ -102,9 +102,9 @@ def queue(
     modelled: ModelledOption = False,
 ) -> None:
     """Host the queue agents of file types."""
-    from whittlecdn.agents.http.site import port_of
-    from whittlecdn.agents.live import make_runner
-    from whittlecdn.agents.runner import clock
+    from whittlecdn.agents.runtime.process import make_runner
+    from whittlecdn.agents.runtime.runner import clock
+    from whittlecdn.delivery.site import port_of
 
     scenario, is_real = _scenario(source, allow_overload, speedup, modelled)
     files = _chosen("file type", scenario.files, names, shard)
@@ -127,9 +127,9 @@ def queue(
         _host(deployment, runner.run(), runner.host.log)
         return
 
-    from whittlecdn.agents.http.access_log import AccessLog
-    from whittlecdn.agents.http.listener import bind
-    from whittlecdn.agents.http.processes import run_queues
+    from whittlecdn.delivery.gateway.access_log import AccessLog
+    from whittlecdn.delivery.listener import bind
+    from whittlecdn.delivery.processes import run_queues
 
     own_ports = {port_of(url) for file in files if (url := scenario.files[file].url)}
     ports = sorted(own_ports or {DEFAULT_PORT}) if port is None else [port]
@@ -155,8 +155,8 @@ def server(
     modelled: ModelledOption = False,
 ) -> None:
     """Host server agents."""
-    from whittlecdn.agents.http.site import place_of
-    from whittlecdn.agents.live import make_runner
+    from whittlecdn.agents.runtime.process import make_runner
+    from whittlecdn.delivery.site import place_of
 
     scenario, is_real = _scenario(source, allow_overload, speedup, modelled)
     servers = _chosen("server", scenario.servers, names, shard)
@@ -169,8 +169,8 @@ def server(
         _host(deployment, runner.run(), runner.host.log)
         return
 
-    from whittlecdn.agents.http.listener import bind
-    from whittlecdn.agents.http.processes import run_servers
+    from whittlecdn.delivery.listener import bind
+    from whittlecdn.delivery.processes import run_servers
 
     places = {server: place_of(scenario, server, source, directory) for server in servers}
     bound = {server: (bind(host, port), folder) for server, (port, folder) in places.items()}
@@ -182,8 +182,8 @@ def _scenario(
     source: str, allow_overload: bool, speedup: float | None, modelled: bool
 ) -> tuple["Scenario", bool]:
     """And whether to serve real files."""
-    from whittlecdn.agents.http.site import serves_files
     from whittlecdn.cli.live import refuse_overload
+    from whittlecdn.delivery.site import serves_files
     from whittlecdn.scheduling.scenario_file import load_scenario
 
     scenario = load_scenario(source)
@@ -233,8 +233,8 @@ def _chosen(
 
 
 def _host(deployment: Deployment, life: Coroutine[Any, Any, None], log: "Log") -> None:
-    from whittlecdn.agents.live import run_process
-    from whittlecdn.agents.runner import first_of
+    from whittlecdn.agents.runtime.process import run_process
+    from whittlecdn.agents.runtime.runner import first_of
 
     async def main(stop: "asyncio.Event") -> None:
         await first_of(life, stop.wait())

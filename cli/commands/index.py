@@ -6,6 +6,7 @@ import typer
 from whittlecdn.cli import output
 from whittlecdn.cli.options import STUDY, JsonOption, ScenarioArgument
 from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.units import figure
 
 app = typer.Typer()
 
@@ -42,6 +43,6 @@ def index(
     for name, columns in tables.items():
         table = output.table(f"length of {name}", *(f"on {server}" for server in columns))
         for length, row in enumerate(zip(*columns.values(), strict=True), start=1):
-            table.add_row(str(length), *("-inf" if v is None else output.figure(v) for v in row))
+            table.add_row(str(length), *("-inf" if v is None else figure(v) for v in row))
         output.stdout.print(table, "")
     output.say("A server serves its smallest index. Among -inf, the largest marginal cost wins.")

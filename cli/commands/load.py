@@ -23,7 +23,7 @@ from whittlecdn.scheduling.errors import InputError
 if TYPE_CHECKING:
     import asyncio
 
-    from whittlecdn.agents.tally import LiveResult
+    from whittlecdn.agents.load.tally import LiveResult
     from whittlecdn.scheduling.scenario import Scenario
 
 app = typer.Typer()
@@ -80,8 +80,8 @@ def load(
     as_json: JsonOption = False,
 ) -> None:
     """Send requests to a running cluster and wait for them. `--duration inf` never stops."""
-    from whittlecdn.agents.live import run_process, send_load
     from whittlecdn.agents.load import Plan
+    from whittlecdn.agents.runtime.process import run_process, send_load
     from whittlecdn.cli import live
     from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.workload.requests import Window
@@ -102,9 +102,9 @@ def load(
     async def main(stop: "asyncio.Event") -> "LiveResult":
         with output.progress("sending") as progress:
             if url:
-                from whittlecdn.agents.http.load import HttpLoad
-                from whittlecdn.agents.http.site import directories
-                from whittlecdn.agents.http.targets import targets
+                from whittlecdn.delivery.load.generator import HttpLoad
+                from whittlecdn.delivery.load.targets import targets
+                from whittlecdn.delivery.site import directories
 
                 asked = targets(offered, plan, directories(scenario, source, directory))
                 return await HttpLoad(cluster, plan, url).run(asked, stop, progress)
@@ -122,7 +122,7 @@ def load(
 
 def _url(scenario: "Scenario", source: str, given: str | None, modelled: bool) -> str | None:
     """Where to send real requests; None for modelled ones."""
-    from whittlecdn.agents.http.site import check_url, serves_files
+    from whittlecdn.delivery.site import check_url, serves_files
 
     if given and modelled:
         raise InputError("--url sends real requests, so it cannot go with --modelled")

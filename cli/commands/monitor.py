@@ -10,6 +10,9 @@ from whittlecdn.scheduling.errors import InputError
 if TYPE_CHECKING:
     import asyncio
 
+    from whittlecdn.scheduling.policies import Policy
+    from whittlecdn.scheduling.scenario import Scenario
+
 app = typer.Typer()
 
 DEFAULT_PORT = 8090
@@ -66,18 +69,18 @@ def monitor(
     from pathlib import Path
 
     from whittlecdn.agents.defaults import LogLevel
-    from whittlecdn.agents.live import make_runner, new_incarnation, run_process
-    from whittlecdn.agents.monitor.agent import MonitorAgent
-    from whittlecdn.agents.monitor.web import Listener, Site
-    from whittlecdn.agents.runner import first_of
-    from whittlecdn.cli.forecasts import keep_forecasting, read_hint
-    from whittlecdn.cli.terminal_view import show_in_terminal
+    from whittlecdn.agents.runtime.process import make_runner, new_incarnation, run_process
+    from whittlecdn.agents.runtime.runner import first_of
+    from whittlecdn.monitor.agent import MonitorAgent
+    from whittlecdn.monitor.forecaster import keep_forecasting
+    from whittlecdn.monitor.terminal_view import show_in_terminal
+    from whittlecdn.monitor.web import Listener, Site
     from whittlecdn.scheduling.scenario_file import load_scenario
 
     if not host.strip():
         raise InputError("--host is empty; 0.0.0.0 means every interface")
     scenario = load_scenario(source)
-    hint = read_hint(policy, scenario)
+    hint = _read_hint(policy, scenario)
     # Logs would only repeat a parent's, or scroll over the view.
     if deployment.supervised or (terminal and not deployment.log_level):
         deployment = dataclasses.replace(deployment, log_level=LogLevel.ERROR)
@@ -96,10 +99,21 @@ def monitor(
                 url = await stack.enter_async_context(Site(agent, runner, title).serving(listener))
                 _announce(url)
                 heading += f" at {url}"
-            views = [show_in_terminal(agent, runner, heading)] if terminal else []
+            views = [show_in_terminal(output.stdout, agent, runner, heading)] if terminal else []
             await first_of(runner.run(), stop.wait(), keep_forecasting(agent, hint), *views)
 
     run_process(main, supervised=deployment.supervised)
+
+
+def _read_hint(source: str | None, scenario: "Scenario") -> "Policy | None":
+    """The monitor works without one, so a fault is only a warning."""
+    from whittlecdn.scheduling.policy_file import load_policy
+
+    try:
+        return load_policy(source, scenario) if source else None
+    except InputError as error:
+        output.warn(f"ignoring --policy: {error}")
+        return None
 
 
 def _announce(url: str) -> None:

@@ -31,8 +31,8 @@ from whittlecdn.workload.requests import DEFAULT_SEED, Window
 if TYPE_CHECKING:
     import asyncio
 
-    from whittlecdn.agents.cluster import Cluster
-    from whittlecdn.agents.tally import LiveResult
+    from whittlecdn.agents.load.tally import LiveResult
+    from whittlecdn.agents.runtime.cluster import Cluster
 
 app = typer.Typer()
 
@@ -62,10 +62,10 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Run a whole cluster on this machine, under load, and print what it cost."""
-    from whittlecdn.agents.live import run_process, send_load
     from whittlecdn.agents.load import Plan
-    from whittlecdn.agents.pace import safe_speedup
-    from whittlecdn.agents.runner import clock
+    from whittlecdn.agents.load.speedup import safe_speedup
+    from whittlecdn.agents.runtime.process import run_process, send_load
+    from whittlecdn.agents.runtime.runner import clock
     from whittlecdn.cli import live
     from whittlecdn.scheduling.policy_file import load_policy
     from whittlecdn.scheduling.scenario_file import load_scenario

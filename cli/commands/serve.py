@@ -80,13 +80,13 @@ def serve(
     allow_overload: AllowOverloadOption = False,
 ) -> None:
     """Serve a directory over HTTP from a cluster on this machine."""
-    from whittlecdn.agents.http.access_log import AccessLog
-    from whittlecdn.agents.http.listener import bind, free_urls, url_of
-    from whittlecdn.agents.http.processes import run_queues
-    from whittlecdn.agents.http.site import placed
-    from whittlecdn.agents.live import run_process
-    from whittlecdn.agents.runner import first_of
+    from whittlecdn.agents.runtime.process import run_process
+    from whittlecdn.agents.runtime.runner import first_of
     from whittlecdn.cli import live
+    from whittlecdn.delivery.gateway.access_log import AccessLog
+    from whittlecdn.delivery.listener import bind, free_urls, url_of
+    from whittlecdn.delivery.processes import run_queues
+    from whittlecdn.delivery.site import placed
     from whittlecdn.scheduling.policy_file import load_policy
     from whittlecdn.scheduling.scenario_file import format_scenario
     from whittlecdn.scheduling.storage import write_atomically
@@ -133,8 +133,8 @@ def serve(
 def _network(
     directory: Path, given: str | None, servers: int | None, rate: str | None, replicas: int | None
 ) -> "Scenario":
-    from whittlecdn.agents.http import site
-    from whittlecdn.agents.http.store import check_directory
+    from whittlecdn.delivery import site
+    from whittlecdn.delivery.origin.directory import check_directory
     from whittlecdn.scheduling.fields import LARGEST
     from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.scheduling.units import parse_rate

@@ -16,6 +16,7 @@ from whittlecdn.cli.options import (
     within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
+from whittlecdn.scheduling.units import figure
 from whittlecdn.workload.requests import DEFAULT_SEED
 
 app = typer.Typer()
@@ -75,10 +76,10 @@ def simulate(
     if as_json:
         output.print_json(result)
         return
-    interval = "" if result.ci95 is None else f" ± {output.figure(float(f'{result.ci95:.2g}'))}"
-    verdict = f"cost {output.figure(result.cost)}{interval}" if result.stable else "unstable"
+    interval = "" if result.ci95 is None else f" ± {figure(float(f'{result.ci95:.2g}'))}"
+    verdict = f"cost {figure(result.cost)}{interval}" if result.stable else "unstable"
     output.print_result(
         result,
         f"{result.policy} on {source}: {verdict} ({result.replications} × "
-        f"{output.figure(result.duration)} s, {result.order}, {result.events:,} events)",
+        f"{figure(result.duration)} s, {result.order}, {result.events:,} events)",
     )

@@ -2,6 +2,7 @@ import typer
 
 from whittlecdn.cli import output
 from whittlecdn.cli.options import STUDY, JsonOption, PolicyOption, ScenarioArgument
+from whittlecdn.scheduling.units import figure
 
 app = typer.Typer()
 
@@ -19,7 +20,7 @@ def solve(
         output.print_json(solution)
     elif solution.stable:
         error = f" (error under about {solution.error:.1g})" if solution.error else ""
-        cost = f"cost {output.figure(solution.cost)}{error}"
+        cost = f"cost {figure(solution.cost)}{error}"
         output.say(f"{solution.policy} on {source}: {cost}, by {solution.method}.")
     else:
         output.say(f"{solution.policy} on {source}: unstable: {solution.method}.")

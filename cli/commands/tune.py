@@ -14,6 +14,7 @@ from whittlecdn.cli.options import (
 )
 from whittlecdn.evaluation.defaults import BUDGET_SECONDS
 from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.units import figure
 from whittlecdn.workload.requests import DEFAULT_SEED
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def tune(
     as_json: JsonOption = False,
 ) -> None:
     """Compute better index tables for one network, to run with `--policy FILE`."""
-    from whittlecdn.agents.http.site import serves_files
+    from whittlecdn.delivery.site import serves_files
     from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.scheduling.storage import check_writable
 
@@ -57,11 +58,11 @@ def tune(
 
 def _print(tuning: "Tuning") -> None:
     table = output.table("policy", f"{tuning.method} cost, order {tuning.order}")
-    table.add_row("tuned", output.figure(tuning.cost), style="bold")
+    table.add_row("tuned", figure(tuning.cost), style="bold")
     for name, cost in tuning.baselines.items():
-        table.add_row(name, "unstable" if cost is None else output.figure(cost))
+        table.add_row(name, "unstable" if cost is None else figure(cost))
     if tuning.optimal is not None:
-        table.add_row("optimal", output.figure(tuning.optimal))
+        table.add_row("optimal", figure(tuning.optimal))
     output.stdout.print("", table, "")
     if tuning.improved and tuning.gain is not None:
         interval = f" ± {tuning.gain_ci95:.1%}" if tuning.gain_ci95 else ""

@@ -12,12 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from whittlecdn.evaluation.comparison import Entry
-from whittlecdn.evaluation.report.rows import figure
 from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import whittle_index
 from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.units import figure
 
 MOST_BARS = 12
 

@@ -4,6 +4,7 @@ import csv
 import io
 
 from whittlecdn.evaluation.comparison import Comparison, Entry
+from whittlecdn.scheduling.units import figure
 
 _NOTABLE_ERROR = 1e-3
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
@@ -61,9 +62,3 @@ def _gap(entry: Entry) -> str:
         return "–"
     spread = "" if entry.gap_ci95 is None else f" ± {100 * entry.gap_ci95:,.1f}"
     return f"{100 * entry.gap:,.1f}{spread}%"
-
-
-def figure(value: float | None, digits: int) -> str:
-    if value is None:
-        return "–"
-    return f"{value:,.0f}" if 10**digits - 1 <= value < 1e12 else f"{value:.{digits}g}"

@@ -5,8 +5,8 @@ from dataclasses import replace
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.virtual import VirtualNetwork
-from whittlecdn.agents.monitor.agent import MonitorAgent
-from whittlecdn.agents.monitor.snapshot import take_snapshot
+from whittlecdn.monitor.agent import MonitorAgent
+from whittlecdn.monitor.snapshot import take_snapshot
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.scenario_file import load_scenario
 

@@ -11,7 +11,16 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-ROWS = [["cli"], ["evaluation"], ["agents"], ["broker"], ["protocol", "workload"], ["scheduling"]]
+ROWS = [
+    ["cli"],
+    ["deploy"],
+    ["delivery", "monitor"],
+    ["evaluation"],
+    ["agents"],
+    ["broker"],
+    ["protocol", "workload"],
+    ["scheduling"],
+]
 ROW_OF = {folder: number for number, row in enumerate(ROWS) for folder in row}
 
 
@@ -68,5 +77,5 @@ def test_the_command_starts_without_heavy_imports():
 def test_agents_need_neither_compiler_nor_plots():
     paths = [path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("agents/**/[a-z]*.py")]
     loaded = loaded_by(*(".".join(["whittlecdn", *path.parts]) for path in paths))
-    assert "whittlecdn.agents.runner" in loaded
+    assert "whittlecdn.agents.runtime.runner" in loaded
     assert not {"numba", "matplotlib"} & loaded

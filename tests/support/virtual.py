@@ -9,9 +9,9 @@ import structlog
 from paho.mqtt.client import topic_matches_sub
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.agents.cluster import Cluster
 from whittlecdn.agents.host import Host
 from whittlecdn.agents.load import LoadAgent, Plan
+from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.workload.requests import Window

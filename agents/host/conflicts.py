@@ -1,0 +1,36 @@
+"""Two processes that cannot both stay: they claim one name, or disagree on the terms.
+
+Both reach the same verdict without talking it over: the one that started later leaves.
+"""
+
+from collections.abc import Container
+
+from whittlecdn.agents.host.membership import Peer
+from whittlecdn.protocol.messages import AgentId, Terms
+from whittlecdn.scheduling.errors import listed
+
+_WORDS = {"tables": "tuned tables", "speedup": "speed-up"}
+# Uptimes are compared across a message delay. The head start keeps processes that were started
+# together clear of that doubt; the margin makes sure that, in doubt, not both stay.
+_HEAD_START_S = 1.0
+_MARGIN_S = 0.05
+
+
+def grievance(label: str, terms: Terms, hosted: Container[AgentId], peer: Peer) -> str | None:
+    """What is wrong between this process and `peer`, naming both; None if nothing is."""
+    theirs = peer.beat
+    if keys := terms.differences(theirs.terms):
+        details = "; ".join(
+            f"the {_WORDS.get(key, key)}: {getattr(terms, key)} here, "
+            f"{getattr(theirs.terms, key)} there"
+            for key in keys
+        )
+        return f"{label} disagrees with {theirs.label!r} on {details}"
+    if shared := [str(agent) for agent in peer.agents or () if agent in hosted]:
+        return f"name clash: {listed(shared)} is claimed by {label} and by {theirs.label!r}"
+    return None
+
+
+def is_senior(incarnation: str, uptime_s: float, peer: Peer) -> bool:
+    head_start_s = _HEAD_START_S if incarnation < peer.incarnation else -_HEAD_START_S
+    return uptime_s + head_start_s > peer.beat.uptime_s + _MARGIN_S

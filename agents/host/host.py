@@ -1,0 +1,244 @@
+"""All the agents of one process, behind one connection and one heartbeat. Still no I/O.
+
+Bytes, the time and news of the connection go in; publications and one timer come out. `runner`
+joins that to a real broker and clock, and the tests join it to imaginary ones.
+"""
+
+import itertools
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.agents.host import conflicts
+from whittlecdn.agents.host.heartbeat import EVERYONE, Identity, Presence
+from whittlecdn.agents.host.membership import Change, Membership, Peer, Source
+from whittlecdn.agents.host.repair import Repair
+from whittlecdn.agents.host.timers import Timers
+from whittlecdn.protocol.messages import (
+    AgentId,
+    Cut,
+    Grant,
+    Heartbeat,
+    Index,
+    Message,
+    Request,
+    State,
+)
+from whittlecdn.protocol.packets import Publication, UnreadableError, decode, encode
+from whittlecdn.protocol.topics import ANY, Topics, role_in
+from whittlecdn.scheduling.errors import InputError, listed
+
+_DROP_WARNING_INTERVAL_S = 5
+
+
+class Host:
+    def __init__(
+        self,
+        agents: Sequence[Agent],
+        identity: Identity,
+        topics: Topics,
+        wildcard_from: int,
+        log: Log,
+        now: float,
+    ) -> None:
+        """With `wildcard_from` file types or more to hear of, it subscribes to them all."""
+        self.agents = {agent.identity: agent for agent in agents}
+        self.identity = identity
+        self.topics = topics
+        self.log = log
+        self.membership = Membership(identity.terms)
+        self.presence = Presence(identity, list(self.agents), now)
+        self.dropped: Counter[str] = Counter()
+        self.subscriptions = _subscriptions(agents, topics, wildcard_from)
+        self._listeners: defaultdict[str, list[Agent]] = defaultdict(list)
+        self._watchers: defaultdict[AgentId, list[Agent]] = defaultdict(list)
+        self._me = Source(self.presence.role, identity.incarnation)
+        self._touched: dict[Agent, None] = {}
+        self._timers = Timers()
+        self._repair = Repair(agents)
+        self._numbers = itertools.count(1)
+        self._now = self._warn_at = self._connected_at = now
+        for agent in agents:
+            for kind, subject in agent.listens:
+                self._listeners[topics.about(kind, subject)].append(agent)
+            for peer in agent.watches:
+                self._watchers[peer].append(agent)
+            self.touch(agent)
+
+    # The connection
+
+    def will_of_next_connection(self) -> Publication:
+        self.presence.next_connection()
+        return self.farewell()
+
+    def farewell(self) -> Publication:
+        return self._heartbeat_publication(self.presence.farewell())
+
+    def connected(self, now: float) -> None:
+        self._connected_at = now
+        self.presence.connected(now)
+
+    def disconnected(self, now: float) -> None:
+        """Without a broker no lease can be renewed, so all end now."""
+        self.advance(now)
+        self.presence.disconnected()
+        self._announce(self.membership.expire(float("inf")), now, quietly=True)
+
+    @property
+    def hears_itself(self) -> bool:
+        return self._me in self.membership.peers
+
+    def is_cut_off(self, now: float) -> bool:
+        """Whether the connection, open as it may look, has carried nothing for a whole lease."""
+        return not self.hears_itself and now > self._connected_at + self.identity.lease_s
+
+    # Inputs
+
+    def receive(self, topic: str, payload: bytes, now: float) -> None:
+        """Raises `InputError` if this process is the one that must leave over a dispute."""
+        self.advance(now)
+        try:
+            packet = decode(topic, payload)
+        except UnreadableError as error:
+            self.drop(str(error), now)
+            return
+        listeners = self._listeners.get(topic, ())
+        for message in packet.messages:
+            if isinstance(message, Heartbeat):
+                self._hear(Source(role_in(topic), packet.sender), packet.seq, message, now)
+            elif listeners and (
+                not isinstance(message, State)
+                or self.membership.accept(message, packet.sender, packet.seq)
+            ):
+                for agent in listeners:
+                    agent.receive(message, packet.sender, now)
+                    self.touch(agent)
+
+    def drop(self, reason: str, now: float) -> None:
+        self.dropped[reason] += 1
+        if now >= self._warn_at:
+            self._warn_at = now + _DROP_WARNING_INTERVAL_S
+            self.log.warning("dropped a message", reason=reason, so_far=dict(self.dropped))
+
+    def advance(self, now: float) -> None:
+        """Run the timers that are due, in order and each at its own time.
+
+        So a late or frozen process finishes no request later than the model says, and counts no
+        grant past its lease.
+        """
+        timers, membership = self._timers, self.membership
+        while (due := min(timers.earliest, membership.wake_at)) <= now:
+            self._now = max(self._now, due)
+            if due == membership.wake_at:
+                self._announce(membership.expire(due), self._now)
+            else:
+                agent = timers.pop()
+                agent.wake(self._now)
+                self.touch(agent)
+        self._now = now
+
+    def touch(self, agent: Agent) -> None:
+        """Note that the agent may have something to say, or a new time to wake."""
+        self._touched[agent] = None
+        self._timers.arm(agent)
+
+    # Outputs
+
+    @property
+    def wake_at(self) -> float:
+        """When `speak` is next needed, if no input comes first."""
+        return min(self._timers.earliest, self.membership.wake_at, self.presence.beat_at)
+
+    def speak(self, now: float) -> list[Publication]:
+        self.advance(now)
+        publications = [self._beat(now)] if now >= self.presence.beat_at else []
+        cuts: defaultdict[str, list[Message]] = defaultdict(list)
+        others: defaultdict[str, list[Message]] = defaultdict(list)
+        for agent in self._touched:
+            for message in agent.speak(now):
+                # Cuts go first, so that no rate is ever on the wire twice.
+                batches = cuts if isinstance(message, Cut) else others
+                batches[self.topics.about(type(message), message.subject)].append(message)
+            self._timers.arm(agent)
+            self._repair.note(agent)
+        self._touched.clear()
+        for topic, messages in itertools.chain(cuts.items(), others.items()):
+            for payload in encode(self.identity.incarnation, self._numbers, messages):
+                publications.append(Publication(topic, payload))  # noqa: PERF401
+        return publications
+
+    # Heartbeats
+
+    def _beat(self, now: float) -> Publication:
+        asks = [source.incarnation for source in self.membership.asks]
+        beat = self.presence.heartbeat(asks, self.dropped.total(), now)
+        echo = self.membership.peers.get(self._me)
+        for agent in self._repair.due(beat, echo.beat if echo else None):
+            agent.repeat()
+            self.touch(agent)
+        return self._heartbeat_publication(beat)
+
+    def _heartbeat_publication(self, beat: Heartbeat) -> Publication:
+        (payload,) = encode(self._me.incarnation, self._numbers, [beat])
+        return Publication(self.topics.heartbeat(*self._me), payload)
+
+    def _hear(self, sender: Source, seq: int, beat: Heartbeat, now: float) -> None:
+        me = self._me
+        was_wanted = sender in self.membership.asks
+        changes = self.membership.hear(sender, seq, beat, now)
+        if changes is None:
+            return
+        self._announce(changes, now)
+        if me.incarnation in beat.asks or (EVERYONE in beat.asks and sender != me):
+            self.presence.asked(now)
+        if sender in self.membership.asks and not was_wanted:
+            self.presence.hurry(now)
+        peer = self.membership.peers.get(sender)
+        # One that stops within a lease was only a former life of ours, or a leftover message.
+        if peer and sender != me and now > peer.first_heard_at + self.identity.lease_s:
+            self._settle_dispute(peer, now)
+
+    def _settle_dispute(self, peer: Peer, now: float) -> None:
+        me = self.identity
+        if peer.disputed or not peer.agents:
+            return
+        peer.disputed = True
+        grievance = conflicts.grievance(me.label, me.terms, self.agents, peer)
+        if grievance is None:
+            return
+        if self.presence.schedules:
+            stays = conflicts.is_senior(me.incarnation, now - self.presence.started_at, peer)
+        else:
+            stays = any(other.agrees and other.agents for other in self.membership.peers.values())
+        if not stays:
+            raise InputError(grievance)
+        self.log.error(grievance)
+
+    def _announce(self, changes: list[Change], now: float, *, quietly: bool = False) -> None:
+        for agent_id, peer, alive in changes:
+            for agent in self._watchers.get(agent_id, ()):
+                if alive:
+                    agent.peer_up(agent_id, peer.beat.terms, now)
+                else:
+                    agent.peer_down(agent_id, now)
+                self.touch(agent)
+        if not quietly:
+            if lost := self._watched(change for change in changes if not change.alive):
+                self.log.warning("peers lost", peers=lost)
+            if found := self._watched(change for change in changes if change.alive):
+                self.log.info("peers joined", peers=found)
+
+    def _watched(self, changes: Iterable[Change]) -> str:
+        return listed([str(change.agent) for change in changes if change.agent in self._watchers])
+
+
+def _subscriptions(agents: Sequence[Agent], topics: Topics, wildcard_from: int) -> list[str]:
+    subjects: defaultdict[type[Message], dict[str, None]] = defaultdict(dict)
+    for agent in agents:
+        for kind, subject in agent.listens:
+            subjects[kind][subject] = None
+    filters = [topics.heartbeat(ANY, ANY)]
+    for kind, wanted in subjects.items():
+        every_file = kind in {Index, Grant, Request} and len(wanted) >= wildcard_from
+        filters += [topics.about(kind, subject) for subject in ([ANY] if every_file else wanted)]
+    return filters

@@ -1,0 +1,5 @@
+"""The load generator: it sends modelled requests to the queues, and measures what they cost."""
+
+from whittlecdn.agents.load.agent import LoadAgent, Plan
+
+__all__ = ["LoadAgent", "Plan"]

@@ -1,0 +1,260 @@
+"""The load generator: sends a workload's requests when they are due, and sees each one answered.
+
+It is open-loop: a slow cluster does not slow it, and a request's time counts from when it was due.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from whittlecdn.agents.agent import NEVER, Agent, Log
+from whittlecdn.agents.load.cost_probe import Survey
+from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sent
+from whittlecdn.agents.load.speedup import lag_warning
+from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
+from whittlecdn.protocol.messages import AgentId, Message, Outcome, Reading, Role, Terms
+from whittlecdn.scheduling.errors import listed
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.workload.histogram import Histogram
+from whittlecdn.workload.requests import Window, Workload, blocks_within
+
+_WAIT_FOR_ALL_S, _WAIT_FOR_ANY_S = 15, 30
+_WAIT_FOR_THE_DEAD_S = 60
+_WAIT_AFTER_INTERRUPT_S = 1
+_CHECK_INTERVAL_S = 2
+# A generator that has fallen behind must still let its process hear and be heard.
+_MOST_SENT_AT_ONCE = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which requests to send."""
+
+    workload: Workload
+    window: Window
+    seed: int
+
+    def arrivals(self) -> Iterator[tuple[float, int, float]]:
+        """Time, file type and size of each."""
+        for times, files, sizes in blocks_within(self.workload, self.window, self.seed):
+            # One at a time: converting a whole block would stall the process.
+            yield from zip(map(float, times), map(int, files), map(float, sizes), strict=True)
+
+
+class LoadAgent(Agent):
+    def __init__(
+        self, incarnation: str, scenario: Scenario, plan: Plan, speedup: float, log: Log, now: float
+    ) -> None:
+        peers = [AgentId(Role.QUEUE, file) for file in scenario.files]
+        peers += [AgentId(Role.SERVER, server) for server in scenario.servers]
+        listens: list[tuple[type[Message], str]] = [(Outcome, incarnation), (Reading, incarnation)]
+        super().__init__(AgentId(Role.LOAD, incarnation[:6]), log, listens, watches=peers)
+        self.finished = False
+        self.failure: str | None = None
+        self.wake_at = self._check_at = now + _CHECK_INTERVAL_S
+        self._scenario, self._plan, self._speedup = scenario, plan, speedup
+        self._files = list(scenario.files)
+        self._missing = dict.fromkeys(peers)
+        self._policy = "unknown"
+        self._tallies = {file: FileTally() for file in scenario.files}
+        self._survey = Survey(self._tallies)
+        self._outstanding = Outstanding()
+        self._outbox: list[Sent] = []
+        self._arrivals = plan.arrivals()
+        self._next = next(self._arrivals, None)
+        self._started_at = self._interrupted_at = NEVER
+        self._progress_at = now
+        self._measured_from = 0.0
+        self._sent = self._first_unspoken = 0
+        self._lateness = self._delay = 0.0
+
+    def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
+        del self._missing[peer]
+        self._policy = terms.policy or self._policy
+        if peer.role is Role.QUEUE:
+            self._outbox += self._outstanding.of(peer.name)
+        if not self._missing and self._started_at == NEVER:
+            self._start(now)
+
+    def peer_down(self, peer: AgentId, now: float) -> None:
+        self._missing[peer] = None
+
+    def receive(self, message: Message, sender: str, now: float) -> None:
+        if isinstance(message, Reading):
+            self._survey.record(message, sender)
+        elif isinstance(message, Outcome) and (sent := self._outstanding.settle(message.id)):
+            self._count(sent, message, now)
+
+    def interrupt(self, now: float) -> None:
+        """Send no more, read the cost so far, and finish without draining."""
+        self._interrupted_at = min(self._interrupted_at, now)
+        self._next = None
+        self._survey.close(now)
+        self.finished |= self._started_at == NEVER
+        self._plan_wake()
+
+    def wake(self, now: float) -> None:
+        while self._next_step_at() <= now and len(self._outbox) < _MOST_SENT_AT_ONCE:
+            self._step(now)
+        self._outbox += self._outstanding.overdue(now)
+        if now >= self._check_at:
+            self._check_at = now + _CHECK_INTERVAL_S
+            self._check_on_cluster(now)
+        self.finished |= now >= self._interrupted_at + _WAIT_AFTER_INTERRUPT_S
+        self._survey.wake(now)
+        self._plan_wake()
+
+    def speak(self, now: float) -> Sequence[Message]:
+        messages: list[Message] = []
+        for sent in self._outbox:
+            if sent.id >= self._first_unspoken:
+                self._lateness += (now - sent.due_at) * self._speedup
+            if self._reaches(sent.file) and (request := self._outstanding.message(sent)):
+                messages.append(request)
+        self._outbox.clear()
+        self._first_unspoken = self._sent
+        messages += self._survey.speak(self._reaches)
+        if self._survey.complete and (not self._outstanding or self._interrupted_at < NEVER):
+            self.finished = True
+        self._plan_wake()
+        return messages
+
+    def counters(self) -> dict[str, int]:
+        return {"sent": self._sent, "unanswered": len(self._outstanding)}
+
+    def elapsed(self, now: float) -> float:
+        """Scenario seconds of sending."""
+        until = min(now, self._interrupted_at)
+        return max(0, min((until - self._started_at) * self._speedup, self._plan.window.duration))
+
+    def result(self, now: float) -> LiveResult:
+        total = measures(self._tallies.values())
+        delay = self._delay / total.requests_done if total.requests_done else None
+        lateness = self._lateness / max(self._sent, 1)
+        warnings = [lag_warning(self._scenario, self._speedup, delay or 0, lateness)]
+        if self._interrupted_at < NEVER:
+            warnings.append(f"Stopped early, with {len(self._outstanding):,} requests unanswered.")
+        return LiveResult(
+            **dict(total),
+            policy=self._policy,
+            seed=self._plan.seed,
+            duration=self._plan.window.duration if self._ran_whole else self.elapsed(now),
+            warmup=self._measured_from,
+            warnings=list(filter(None, warnings)),
+            files={file: measures([tally]) for file, tally in self._tallies.items()},
+            speedup=self._speedup,
+            delay=delay,
+            interrupted=self._interrupted_at < NEVER,
+            failure=self.failure,
+        )
+
+    @property
+    def _ran_whole(self) -> bool:
+        return self._survey.closed and self._interrupted_at == NEVER
+
+    def _start(self, now: float) -> None:
+        self._started_at = self._progress_at = now
+        self._survey.open(now)
+        self.log.info(
+            "started sending",
+            seed=self._plan.seed,
+            policy=self._policy,
+            speedup=self._speedup,
+            duration=f"{self._plan.window.duration:g}",
+        )
+        self._plan_wake()
+
+    def _at(self, time: float) -> float:
+        return self._started_at + time / self._speedup
+
+    def _next_time(self) -> float:
+        """The scenario time of what comes next: a request, the end of warm-up, or the end."""
+        window = self._plan.window
+        mark = window.warmup if self._measured_from < window.warmup else window.duration
+        return min(mark, self._next[0] if self._next else math.inf)
+
+    def _next_step_at(self) -> float:
+        return NEVER if self._survey.closed else self._at(self._next_time())
+
+    def _step(self, now: float) -> None:
+        time = self._next_time()
+        if self._measured_from < self._plan.window.warmup == time:
+            # The warm-up was measured too, so that an early interrupt has something to show.
+            self._measured_from = time
+            for tally in self._tallies.values():
+                tally.times = Histogram()
+            self._survey.open(now)
+        elif self._next and self._next[0] == time:
+            self._send(self._files[self._next[1]], self._next[2], self._at(time), now)
+            self._next = next(self._arrivals, None)
+        else:
+            self._survey.close(now)
+            self.log.info("finished sending", sent=self._sent, unanswered=len(self._outstanding))
+
+    def _send(self, file: str, size: float, due_at: float, now: float) -> None:
+        sent = Sent(self._sent, file, size, due_at)
+        self._sent += 1
+        self._tallies[file].sent += 1
+        self._outbox.append(sent)
+        if len(self._outstanding) < MAX_OUTSTANDING:
+            self._outstanding.add(sent, now)
+        else:
+            self._tallies[file].refused += 1
+
+    def _count(self, sent: Sent, outcome: Outcome, now: float) -> None:
+        self._progress_at = now
+        tally = self._tallies[sent.file]
+        if outcome.time is None:
+            tally.refused += 1
+            return
+        tally.done += 1
+        time = (now - sent.due_at) * self._speedup
+        self._delay += max(time - outcome.time, 0)
+        if sent.due_at >= self._at(self._measured_from):
+            tally.times.add(time)
+
+    def _reaches(self, file: str) -> bool:
+        return (Role.QUEUE, file) not in self._missing
+
+    def _check_on_cluster(self, now: float) -> None:
+        """Start without the missing, or give up on them, once they have had their time."""
+        if not self._missing:
+            self._progress_at = now
+            return
+        waited_s = now - self._progress_at
+        missing = listed([str(peer) for peer in self._missing])
+        if self._started_at == NEVER:
+            if waited_s > _WAIT_FOR_ALL_S and any(map(self._reaches, self._files)):
+                self.log.warning("starting without", peers=missing)
+                self._start(now)
+            elif waited_s > _WAIT_FOR_ANY_S:
+                self._fail(
+                    f"no queue answered in {_WAIT_FOR_ANY_S} s; check --broker and --cluster"
+                )
+            else:
+                self.log.info("waiting for", peers=missing)
+        elif self._survey.closed and waited_s > _WAIT_FOR_THE_DEAD_S and self._is_stranded():
+            self._fail(f"gave up on {missing}, with {len(self._outstanding):,} requests unanswered")
+
+    def _is_stranded(self) -> bool:
+        def is_served(file: str) -> bool:
+            servers = self._scenario.files[file].servers
+            return self._reaches(file) and any(
+                (Role.SERVER, s) not in self._missing for s in servers
+            )
+
+        return not any(map(is_served, self._outstanding.files()))
+
+    def _fail(self, failure: str) -> None:
+        self.failure, self.finished = failure, True
+
+    def _plan_wake(self) -> None:
+        can_send = len(self._outbox) < _MOST_SENT_AT_ONCE
+        wake_at = min(
+            self._next_step_at() if can_send else NEVER,
+            self._outstanding.wake_at,
+            self._survey.wake_at,
+            self._check_at,
+            self._interrupted_at + _WAIT_AFTER_INTERRUPT_S,
+        )
+        self.wake_at = NEVER if self.finished else wake_at

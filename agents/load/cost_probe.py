@@ -1,0 +1,58 @@
+"""How a sender learns the cost of its run: it reads every queue's meter at the start and end."""
+
+from collections.abc import Callable, Mapping
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.load.tally import FileTally
+from whittlecdn.protocol.messages import Probe, Reading
+
+_REPEAT_INTERVAL_S = 1.0
+
+
+class Survey:
+    def __init__(self, tallies: Mapping[str, FileTally]) -> None:
+        self.closed = False
+        self.wake_at = NEVER
+        self._tallies = tallies
+        self._mark = 0
+        self._unread: set[str] = set()
+        self._must_probe = False
+
+    @property
+    def complete(self) -> bool:
+        return self.closed and not self._unread
+
+    def open(self, now: float) -> None:
+        """Measure from now, in place of any earlier start."""
+        self._mark += 1
+        self._unread = set(self._tallies)
+        self._probe(now)
+
+    def close(self, now: float) -> None:
+        if not self.closed:
+            self.open(now)
+            self.closed = True
+
+    def record(self, reading: Reading, sender: str) -> None:
+        if reading.mark != self._mark or reading.file not in self._unread:
+            return
+        self._unread.remove(reading.file)
+        tally = self._tallies[reading.file]
+        if self.closed:
+            tally.closing = sender, reading
+        else:
+            tally.opening = sender, reading
+
+    def wake(self, now: float) -> None:
+        if not self._unread:
+            self.wake_at = NEVER
+        elif now >= self.wake_at:
+            self._probe(now)
+
+    def speak(self, reaches: Callable[[str], bool]) -> list[Probe]:
+        must_probe, self._must_probe = self._must_probe, False
+        return [Probe(mark=self._mark)] if must_probe and any(map(reaches, self._unread)) else []
+
+    def _probe(self, now: float) -> None:
+        self._must_probe = True
+        self.wake_at = now + _REPEAT_INTERVAL_S

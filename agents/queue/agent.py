@@ -1,0 +1,154 @@
+"""The queue agent of one file type: it bids for its servers and pools what they grant."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.agents.queue.deduplication import MAX_SENDERS
+from whittlecdn.agents.queue.transfer import Transfer
+from whittlecdn.protocol.messages import (
+    AgentId,
+    Grant,
+    Index,
+    Message,
+    Probe,
+    Reading,
+    Request,
+    Role,
+    Terms,
+)
+from whittlecdn.scheduling.bids import Bid, BidTable, Replica
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.scenario import FileType, Scenario
+
+
+class QueueAgent(Agent):
+    def __init__(
+        self, file: str, scenario: Scenario, policy: Policy, transfer: Transfer, log: Log
+    ) -> None:
+        self.file_type = scenario.files[file]
+        super().__init__(
+            AgentId(Role.QUEUE, file),
+            log,
+            listens=[(Grant, file), (Request, file), (Probe, "all")],
+            watches=[AgentId(Role.SERVER, server) for server in self.file_type.servers],
+        )
+        self.file = file
+        self.transfer = transfer
+        self.live_servers: set[str] = set()
+        self.granted: dict[str, float] = {}
+        self._scenario = scenario
+        self._policy = policy
+        self._ledger = transfer.ledger
+        self._tables: dict[str, BidTable] = {}
+        self._readings: list[Reading] = []
+        self._bid_for = 0
+        self._must_publish = self._must_repeat = False
+
+    def receive(self, message: Message, sender: str, now: float) -> None:
+        if isinstance(message, Grant):
+            self._take_grant(message, now)
+        elif isinstance(message, Request):
+            self.transfer.request(message, sender, now)
+        elif isinstance(message, Probe) and len(self._readings) < MAX_SENDERS:
+            cost, clock = self._ledger.cost(now), self._ledger.clock(now)
+            self._readings.append(
+                Reading(to=sender, file=self.file, mark=message.mark, cost=cost, clock=clock)
+            )
+        self.wake_at = self.transfer.wake_at
+
+    def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
+        self.live_servers.add(peer.name)
+        self.log.debug("found server", server=peer.name)
+        self._recompute_indices()
+
+    def peer_down(self, peer: AgentId, now: float) -> None:
+        self.live_servers.discard(peer.name)
+        self.log.debug("lost server", server=peer.name, left=len(self.live_servers))
+        self._set_rate(peer.name, 0, now)
+        self._recompute_indices()
+
+    def reestimate(self, file_type: FileType) -> None:
+        """Bid from now on as if the scenario gave this arrival rate and mean size."""
+        self.file_type = file_type
+        self._recompute_indices()
+
+    def wake(self, now: float) -> None:
+        self.transfer.wake(now)
+        self.wake_at = self.transfer.wake_at
+
+    def speak(self, now: float) -> Sequence[Message]:
+        messages: list[Message] = []
+        news = self._must_publish or self._ledger.changed or self.transfer.ready != self._bid_for
+        if news or self._must_repeat:
+            messages.append(self._index(now, news=news))
+        messages += self.transfer.outcomes()
+        messages += self._readings
+        self._readings.clear()
+        return messages
+
+    def repeat(self) -> None:
+        self._must_repeat = self._ledger.arrived > 0 or self.active
+
+    @property
+    def active(self) -> bool:
+        return self._ledger.length > 0 or bool(self.granted)
+
+    def counters(self) -> dict[str, int]:
+        ledger = self._ledger
+        return {"waiting": ledger.length, "done": ledger.done, "refused": ledger.refused}
+
+    def _take_grant(self, grant: Grant, now: float) -> None:
+        if grant.server in self.live_servers:
+            most = self._scenario.servers[grant.server].rate
+            self._set_rate(grant.server, min(grant.rate, most), now)
+            # An idle queue does not repeat itself, so this is how its last word is repaired.
+            self._must_publish |= grant.repeat and grant.length != self._ledger.length
+
+    def _set_rate(self, server: str, rate: float, now: float) -> None:
+        if rate == self.granted.get(server, 0):
+            return
+        if rate > 0:
+            self.granted[server] = rate
+        else:
+            del self.granted[server]
+        self.transfer.regrant(self.granted, now)
+        self.wake_at = self.transfer.wake_at
+
+    def _recompute_indices(self) -> None:
+        self._tables.clear()
+        self._must_publish |= self._ledger.length > 0
+
+    def _bids(self, length: int) -> dict[str, Bid]:
+        if length == 0:
+            return {}
+        if not self._tables:
+            for server in filter(self.live_servers.__contains__, self.file_type.servers):
+                replica = Replica.of(self._scenario, self.file, server, self.live_servers)
+                self._tables[server] = self._policy.bids(replace(replica, file_type=self.file_type))
+        return {server: table.bid(length) for server, table in self._tables.items()}
+
+    def _index(self, now: float, *, news: bool) -> Index:
+        ledger = self._ledger
+        self._bid_for = self.transfer.ready
+        bids = self._bids(self._bid_for)
+        if news and self.log.is_enabled_for(logging.DEBUG):
+            shown = {server: bid.shown for server, bid in bids.items()}
+            self.log.debug("published index", length=ledger.length, index=shown)
+        index = Index(
+            file=self.file,
+            repeat=self._must_repeat,
+            length=ledger.length,
+            bids=dict(bids),
+            granted=self.granted,
+            arrived=ledger.arrived,
+            done=ledger.done,
+            refused=ledger.refused,
+            cost=ledger.cost(now),
+            clock=ledger.clock(now),
+            times=list(ledger.times),
+        )
+        ledger.times.clear()
+        ledger.changed = self._must_publish = self._must_repeat = False
+        return index

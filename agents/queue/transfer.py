@@ -1,0 +1,38 @@
+"""The replaceable part of a queue that takes requests in and moves their work."""
+
+from collections.abc import Mapping, Sequence
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.queue.ledger import Ledger
+from whittlecdn.protocol.messages import Outcome, Request
+
+
+class Transfer:
+    """It enters every arrival and departure in the ledger, and spends the rates granted.
+
+    The methods that do nothing here are for a transfer whose requests come over MQTT.
+    """
+
+    wake_at: float = NEVER
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+
+    @property
+    def ready(self) -> int:
+        """The requests that can take service, which is the length that the queue bids for."""
+        return self.ledger.length
+
+    def regrant(self, rates: Mapping[str, float], now: float) -> None:
+        """From now on these servers give these rates, in work per scenario second."""
+        raise NotImplementedError
+
+    def request(self, request: Request, sender: str, now: float) -> None:
+        pass
+
+    def wake(self, now: float) -> None:
+        pass
+
+    def outcomes(self) -> Sequence[Outcome]:
+        """Those not yet handed over."""
+        return ()

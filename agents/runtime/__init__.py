@@ -1,0 +1,1 @@
+"""Running agents for real: the broker, the clock, sockets, signals and logs. Their only I/O."""

@@ -1,0 +1,96 @@
+"""A cluster's settings, and the agents and hosts that follow from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from random import Random
+
+from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.agents.defaults import DEFAULT_CLUSTER, DEFAULT_LEASE_S, DEFAULT_QUEUE_LIMIT
+from whittlecdn.agents.host import Host
+from whittlecdn.agents.host.heartbeat import Identity
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.queue.ledger import Ledger
+from whittlecdn.agents.queue.modelled import ModelledTransfer
+from whittlecdn.agents.server import ServerAgent
+from whittlecdn.protocol.messages import AgentId, Role, Terms
+from whittlecdn.protocol.topics import Topics
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.scenario import Scenario
+
+_LONGEST_LABEL = 256
+_MOST_PLAIN_FILTERS = 100
+
+
+@dataclass(frozen=True)
+class Cluster:
+    scenario: Scenario
+    log: Log
+    policy: Policy | None = None
+    """None in a process that only sends or watches, and learns it from the others."""
+    speedup: float | None = None
+    order: Order = Order.FIFO
+    queue_limit: int = DEFAULT_QUEUE_LIMIT
+    lease_s: float = DEFAULT_LEASE_S
+    topics: Topics = field(default=Topics(DEFAULT_CLUSTER))
+    few_filters: bool = False
+    """For a broker that tries every filter on every message, as the embedded one does."""
+    whereabouts: str = ""
+    """Tells people which process this is, when two must be told apart."""
+
+    def __post_init__(self) -> None:
+        if self.policy and not self.policy.runs_live:
+            raise InputError(
+                f"the policy {self.policy.name} needs a coordinator and cannot run live; "
+                "see `whittlecdn simulate`"
+            )
+
+    def ledger(self, file: str, now: float) -> Ledger:
+        assert self.speedup is not None
+        log = self.log.bind(agent=str(AgentId(Role.QUEUE, file)))
+        return Ledger(self.scenario.files[file].cost, self.queue_limit, self.speedup, log, now)
+
+    def queue(self, file: str, now: float) -> QueueAgent:
+        """With the modelled transfer."""
+        assert self.policy is not None
+        transfer = ModelledTransfer(file, self.ledger(file, now), self.order)
+        return QueueAgent(file, self.scenario, self.policy, transfer, self.log)
+
+    def server(self, server: str, seed: int) -> ServerAgent:
+        assert self.policy is not None
+        assert self.speedup is not None
+        rng = Random(f"{seed} {server}")
+        return ServerAgent(server, self.scenario, self.policy, self.speedup, rng, self.log)
+
+    def all_agents(self, seed: int, now: float) -> list[Agent]:
+        queues = [self.queue(file, now) for file in self.scenario.files]
+        return [*queues, *(self.server(server, seed) for server in self.scenario.servers)]
+
+    def host(self, agents: Sequence[Agent], incarnation: str, now: float) -> Host:
+        terms = Terms(
+            scenario=self.scenario.fingerprint,
+            policy=self.policy.name if self.policy else None,
+            tables=self.policy.fingerprint or None if self.policy else None,
+            speedup=self.speedup,
+        )
+        name = _name_of(agents)
+        label = f"{name} ({self.whereabouts or incarnation})"[:_LONGEST_LABEL]
+        identity = Identity(incarnation, label, terms, self.lease_s)
+        log = self.log.bind(agent=name)
+        return Host(agents, identity, self.topics, self._wildcard_from, log, now)
+
+    @property
+    def _wildcard_from(self) -> int:
+        """A large cluster uses a wildcard where that means the same, or where filters are dear."""
+        files = len(self.scenario.files)
+        if files <= _MOST_PLAIN_FILTERS:
+            return files + 1
+        return 1 if self.few_filters else files
+
+
+def _name_of(agents: Sequence[Agent]) -> str:
+    """What a process is called in logs: its one agent's name, or else the first and how many."""
+    if len({agent.identity.role for agent in agents}) > 1:
+        return "cluster"
+    return f"{agents[0].identity}" + (f"+{len(agents) - 1}" if len(agents) > 1 else "")

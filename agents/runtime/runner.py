@@ -1,0 +1,181 @@
+"""Joins a host to a real broker and the real clock. The control plane's only I/O is here."""
+
+import asyncio
+import contextlib
+import random
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import Any
+
+from whittlecdn.agents.agent import Agent
+from whittlecdn.agents.host import Host
+from whittlecdn.agents.runtime.alarm import Alarm
+from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.broker.connection import Connection, ConnectionLostError
+from whittlecdn.scheduling.errors import InputError
+
+clock = time.monotonic
+
+MAX_INBOX = 10_000
+_FIRST_CONTACT_S = 3.0
+_FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 1.0
+_LONGEST_LISTEN_S = 0.1
+_WATCH_INTERVAL_S = 0.25
+_STATUS_INTERVAL_S = 10
+_FAREWELL_TIMEOUT_S = 0.5
+_SLOW_ROUND_TRIP_S = 0.03
+
+
+async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
+    """Run the jobs until one ends or fails, then cancel the rest and wait for them."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()
+
+
+class Runner:
+    def __init__(self, host: Host, broker: BrokerAddress, health_file: Path | None = None) -> None:
+        """`health_file` is touched every second for as long as the broker carries our messages."""
+        self.host = host
+        self.connected = False
+        self.after_step: list[Callable[[], None]] = []
+        """Called whenever the agents may have changed."""
+        self._broker = broker
+        self._health_file = health_file
+        self._log = host.log
+        self._inbox: deque[tuple[str, bytes]] = deque()
+        self._stirred = asyncio.Event()
+        self._alarm = Alarm(self._stirred.set)
+        self._has_worked = self._is_timed = False
+        self._failures = 0
+
+    def now(self) -> float:
+        """The time, with all timers up to it run. Code outside the host calls agents with this."""
+        now = clock()
+        self.host.advance(now)
+        return now
+
+    def touch(self, agent: Agent) -> None:
+        """Have the agent heard, after something outside the host has changed it."""
+        self.host.touch(agent)
+        self._stirred.set()
+
+    async def run(self) -> None:
+        """Until cancelled, when it withdraws its agents at once.
+
+        Raises `InputError` if the broker never answers or will not have us, and on a lost dispute.
+        """
+        await first_of(self._stay_connected(), self._report())
+
+    async def _stay_connected(self) -> None:
+        give_up_at = clock() + _FIRST_CONTACT_S
+        while True:
+            try:
+                await self._connect_and_serve()
+            except ConnectionLostError as error:
+                if not self._has_worked and clock() > give_up_at:
+                    raise InputError(f"cannot use the broker at {self._broker}: {error}") from None
+                if self._has_worked and self._failures == 0:
+                    self._log.warning("lost the broker", broker=str(self._broker), why=str(error))
+            # Jitter, so that a restarted broker is not met by every agent at once.
+            longest_s = min(_FIRST_BACKOFF_S * 2 ** min(self._failures, 10), _LONGEST_BACKOFF_S)
+            self._failures += 1
+            await first_of(asyncio.sleep(random.uniform(0.5, 1) * longest_s), self._pump(None))
+
+    async def _connect_and_serve(self) -> None:
+        host = self.host
+        connection = Connection(self._broker, host.will_of_next_connection(), self._deliver)
+        async with connection:
+            await connection.subscribe(host.subscriptions)
+            await self._time_broker(connection)
+            self.connected = True
+            host.connected(clock())
+            try:
+                await first_of(self._pump(connection), connection.wait_until_lost(), self._watch())
+            except ConnectionLostError:
+                self._inbox.clear()
+                host.disconnected(clock())
+                raise
+            finally:
+                self.connected = False
+                # A clean disconnect fires no will.
+                with contextlib.suppress(ConnectionLostError, TimeoutError):
+                    async with asyncio.timeout(_FAREWELL_TIMEOUT_S):
+                        await connection.publish([host.farewell()])
+
+    async def _time_broker(self, connection: Connection) -> None:
+        if self._is_timed:
+            return
+        self._is_timed = True
+        host = self.host
+        topic = host.topics.echo(host.presence.role, host.identity.incarnation)
+        round_trip_s = await connection.round_trip_s(topic)
+        if round_trip_s and round_trip_s > _SLOW_ROUND_TRIP_S:
+            self._log.warning(
+                "the broker is slow; for Mosquitto, set `set_tcp_nodelay true`",
+                round_trip_ms=round(round_trip_s * 1000),
+            )
+
+    def _deliver(self, topic: str, payload: bytes) -> None:
+        if len(self._inbox) == MAX_INBOX:
+            # The oldest is the likeliest to be superseded already.
+            self._inbox.popleft()
+            self.host.drop("inbox full", clock())
+        self._inbox.append((topic, payload))
+        self._stirred.set()
+
+    async def _pump(self, connection: Connection | None) -> None:
+        """Listen, then speak. Without a connection the agents go on, unheard."""
+        host, inbox = self.host, self._inbox
+        while True:
+            # Hearing all that is waiting before speaking is what coalesces messages under pressure.
+            stop_at = clock() + _LONGEST_LISTEN_S
+            while inbox and (now := clock()) < stop_at:
+                host.receive(*inbox.popleft(), now)
+            self._stirred.clear()
+            publications = host.speak(clock())
+            for callback in self.after_step:
+                callback()
+            if connection and publications:
+                await connection.publish(publications)
+            if inbox:
+                await asyncio.sleep(0)
+            else:
+                self._alarm.ring_by(host.wake_at)
+                await self._stirred.wait()
+
+    async def _watch(self) -> None:
+        """A frozen broker, a cut cable and an ACL that denies us all look like silence."""
+        announced = False
+        while not self.host.is_cut_off(self.now()):
+            if self.host.hears_itself and not announced:
+                self._log.info("connected", broker=str(self._broker))
+                announced = self._has_worked = True
+                self._failures = 0
+            await asyncio.sleep(_WATCH_INTERVAL_S if announced else 0.01)
+        if self._has_worked:
+            raise ConnectionLostError("our heartbeats stopped coming back; is it overloaded?")
+        topic = self.host.topics.heartbeat(self.host.presence.role, "…")
+        raise ConnectionLostError(f"our heartbeats on {topic} do not come back; check its ACL")
+
+    async def _report(self) -> None:
+        reported: Counter[str] = Counter()
+        while True:
+            for _ in range(_STATUS_INTERVAL_S):
+                await asyncio.sleep(1)
+                if self._health_file and self.host.hears_itself:
+                    self._health_file.touch()
+            counters: Counter[str] = Counter()
+            for agent in self.host.agents.values():
+                counters.update(agent.counters())
+            if counters != reported:
+                self._log.info("status", **counters)
+                reported = counters

@@ -1,0 +1,76 @@
+"""The access log, in the combined format of Apache and nginx."""
+
+import re
+import sys
+import time
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from email.utils import format_datetime
+from pathlib import Path
+from typing import BinaryIO
+
+from aiohttp import web
+
+from whittlecdn.agents.agent import Log
+from whittlecdn.delivery.wire import FORWARDED
+from whittlecdn.scheduling.errors import InputError
+
+CLIENT_HUNG_UP = 499
+_UNSAFE = re.compile(rb'[^ -~]|["\\]')
+
+
+@dataclass(slots=True)
+class Visit:
+    """What has become of a request so far."""
+
+    request: web.BaseRequest
+    arrived_at: float = field(default_factory=time.time)
+    status: int = CLIENT_HUNG_UP
+    body_bytes: int = 0
+    forwarded: bool = False
+    """Answered by another process, which logs it."""
+
+
+def format_line(visit: Visit) -> str:
+    """Stamped with the arrival, which is what a replay needs."""
+    request, headers = visit.request, visit.request.headers
+    # Unlike strftime, this names the month in English in every locale.
+    _, day, month, year, hour, _ = format_datetime(
+        datetime.fromtimestamp(visit.arrived_at, UTC)
+    ).split()
+    asked = f"{request.method} {request.raw_path} HTTP/{'.'.join(map(str, request.version))}"
+    trailing = [headers.get("Referer", "-"), headers.get("User-Agent", "-")]
+    if FORWARDED in headers:
+        trailing.append(headers[FORWARDED])
+    return (
+        f"{request.remote or '-'} - - [{day}/{month}/{year}:{hour} +0000] {_quoted(asked)} "
+        f"{visit.status:d} {visit.body_bytes} {' '.join(map(_quoted, trailing))}\n"
+    )
+
+
+def _quoted(text: str) -> str:
+    raw = text.encode(errors="surrogateescape")
+    return '"' + _UNSAFE.sub(lambda match: b"\\x%02X" % match[0][0], raw).decode() + '"'
+
+
+class AccessLog:
+    def __init__(self, path: Path, log: Log) -> None:
+        """Appends to `path`; `-` is standard output."""
+        self._log = log
+        self._is_failing = False
+        try:
+            self._file: BinaryIO = sys.stdout.buffer if str(path) == "-" else path.open("ab")
+        except OSError as error:
+            raise InputError(f"{path}: cannot write it: {error.strerror}") from None
+
+    def write(self, visit: Visit) -> None:
+        """A full disk costs lines, not downloads."""
+        try:
+            self._file.write(format_line(visit).encode())
+            self._file.flush()
+        except OSError as error:
+            if not self._is_failing:
+                self._log.error("cannot write the access log", why=error.strerror)
+            self._is_failing = True
+        else:
+            self._is_failing = False

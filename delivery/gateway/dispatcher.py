@@ -1,0 +1,85 @@
+"""Joins one queue's `HttpTransfer` to its agent, the servers and the clock."""
+
+import asyncio
+from http import HTTPStatus
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.runtime.alarm import Alarm
+from whittlecdn.agents.runtime.runner import Runner, clock
+from whittlecdn.delivery.gateway.download import Download
+from whittlecdn.delivery.gateway.estimate import Estimator
+from whittlecdn.delivery.gateway.origin_client import Fetched, Replicas
+from whittlecdn.delivery.gateway.piece_scheduler import HttpTransfer, Piece
+
+# A request that is asked for whole on arrival changes no bid. Telling of it at once would only set
+# the broker and every server to work while its client waits.
+_COUNTS_WAIT_S = 0.05
+
+
+class Dispatcher:
+    def __init__(self, agent: QueueAgent, runner: Runner, replicas: Replicas) -> None:
+        assert isinstance(agent.transfer, HttpTransfer)
+        self.servers = agent.file_type.servers
+        self.log = agent.log
+        self._agent = agent
+        self._transfer = agent.transfer
+        self._runner = runner
+        self._replicas = replicas
+        self._estimator = Estimator(agent.file_type, clock())
+        self._news: dict[Download, asyncio.Event] = {}
+        self._fetches: set[asyncio.Task[None]] = set()
+        self._told_ready, self._tell_at = 0, NEVER
+        self._alarm = Alarm(self._step)
+        self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
+
+    def __len__(self) -> int:
+        return len(self._news)
+
+    def admit(self, download: Download, news: asyncio.Event) -> bool:
+        """`news` is set whenever one of the download's pieces is settled."""
+        now = self._runner.now()
+        self._estimator.count(download.unasked, now)
+        if admitted := self._transfer.admit(download, now):
+            self._news[download] = news
+        self._step()
+        return admitted
+
+    def review(self, download: Download) -> None:
+        self._transfer.review(download)
+        self._step()
+
+    def leave(self, download: Download) -> None:
+        del self._news[download]
+        self._transfer.leave(download, self._runner.now())
+        self._step()
+
+    def _step(self) -> None:
+        now, transfer = clock(), self._transfer
+        for piece in transfer.pieces(now):
+            task = asyncio.create_task(self._fetch(piece))
+            self._fetches.add(task)
+            task.add_done_callback(self._fetches.discard)
+        if file_type := self._estimator.revised(now):
+            self._agent.reestimate(file_type)
+            self.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
+        if transfer.ledger.changed:
+            self._tell_at = min(self._tell_at, now + _COUNTS_WAIT_S)
+        if file_type or now >= self._tell_at or transfer.ready != self._told_ready:
+            self._told_ready, self._tell_at = transfer.ready, NEVER
+            self._runner.touch(self._agent)
+        self._alarm.ring_by(min(transfer.due_at(now), self._tell_at))
+
+    async def _fetch(self, piece: Piece) -> None:
+        outcome = await self._replicas.fetch(piece)
+        if isinstance(outcome, Fetched):
+            self._transfer.fetched(piece, outcome.data, outcome.round_trip_s, clock())
+        elif outcome is HTTPStatus.TOO_MANY_REQUESTS:
+            self._transfer.refused(piece, clock())
+        elif outcome is HTTPStatus.PRECONDITION_FAILED:
+            self._transfer.changed(piece)
+        else:
+            self._transfer.failed(piece)
+        if news := self._news.get(piece.download):
+            news.set()
+        self._step()

@@ -1,0 +1,1 @@
+"""Load as real HTTP requests, for `whittlecdn load`."""

@@ -1,0 +1,189 @@
+"""Load as real HTTP requests. It needs no broker, so it can measure any web server.
+
+It is open-loop, like the modelled load. The cost is integrated here, over requests unanswered.
+"""
+
+import asyncio
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterable
+from http import HTTPStatus
+
+import aiohttp
+
+from whittlecdn.agents.load import Plan
+from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
+from whittlecdn.agents.queue.ledger import Ledger
+from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.runner import clock, first_of
+from whittlecdn.delivery import wire
+from whittlecdn.delivery.gateway.origin_client import address, client_session
+from whittlecdn.delivery.listener import allow_many_connections
+from whittlecdn.delivery.load.targets import Target
+from whittlecdn.protocol.messages import Reading
+from whittlecdn.scheduling.errors import InputError
+
+MAX_CONNECTIONS = 20_000
+_FIRST_CONTACT_S = 5.0
+_TIMEOUT = aiohttp.ClientTimeout(sock_connect=30, sock_read=60)
+_PROGRESS_INTERVAL_S = 0.2
+_WORRYING_LATENESS = 0.1
+"""As a fraction of the mean time."""
+_SENDER = "load"
+
+
+class HttpLoad:
+    def __init__(self, cluster: Cluster, plan: Plan, url: str) -> None:
+        assert cluster.speedup is not None
+        self._speedup = cluster.speedup
+        self._log = cluster.log.bind(agent=_SENDER)
+        self._plan, self._url = plan, url
+        self._policy = "unknown"
+        self._started_at = self._ended_at = clock()
+        self._tallies = {name: FileTally() for name in cluster.scenario.files}
+        self._ledgers = {
+            name: Ledger(file.cost, sys.maxsize, self._speedup, self._log, self._started_at)
+            for name, file in cluster.scenario.files.items()
+        }
+        self._requests: set[asyncio.Task[None]] = set()
+        self._faults: Counter[str] = Counter()
+        self._lateness = 0.0
+        self._is_open = self._is_closed = self._is_drained = False
+
+    async def run(
+        self, targets: Iterable[Target], stop: asyncio.Event, on_progress: Callable[[float], None]
+    ) -> LiveResult:
+        async def report_progress() -> None:
+            while True:
+                on_progress(self._time_at(clock()) / self._plan.window.duration)
+                await asyncio.sleep(_PROGRESS_INTERVAL_S)
+
+        allow_many_connections()
+        async with client_session() as session:
+            await first_of(self._send_all(session, targets), stop.wait(), report_progress())
+            self._close()
+            result = self._result()
+            for request in self._requests:
+                request.cancel()
+            await asyncio.gather(*self._requests, return_exceptions=True)
+        return result
+
+    async def _send_all(self, session: aiohttp.ClientSession, targets: Iterable[Target]) -> None:
+        await self._make_contact(session)
+        self._started_at = clock()
+        self._log.info("started sending", seed=self._plan.seed, policy=self._policy, url=self._url)
+        for target in targets:
+            await self._reach(target.time)
+            self._tallies[target.file].sent += 1
+            if len(self._requests) < MAX_CONNECTIONS:
+                request = asyncio.create_task(self._request(session, target))
+                self._requests.add(request)
+                request.add_done_callback(self._requests.discard)
+            else:
+                self._fail(target, f"not sent, as {MAX_CONNECTIONS:,} were unanswered")
+        await self._reach(self._plan.window.duration)
+        self._close()
+        if self._requests:
+            await asyncio.wait(self._requests)
+        self._is_drained = True
+
+    async def _make_contact(self, session: aiohttp.ClientSession) -> None:
+        give_up_at = clock() + _FIRST_CONTACT_S
+        while True:
+            try:
+                async with session.head(address(self._url, "/"), timeout=_TIMEOUT) as response:
+                    self._policy = response.headers.get(wire.POLICY, self._policy)
+                    return
+            except (aiohttp.ClientError, OSError) as error:
+                if clock() > give_up_at:
+                    raise InputError(f"nothing answers at {self._url}: {error}") from None
+            await asyncio.sleep(0.1)
+
+    async def _reach(self, time: float) -> None:
+        """Wait for that scenario time, reading the meters if the warm-up ends on the way."""
+        warmup = self._plan.window.warmup
+        if not self._is_open and warmup <= time:
+            await asyncio.sleep((warmup - self._time_at(clock())) / self._speedup)
+            self._is_open = True
+            for file, tally in self._tallies.items():
+                tally.opening = self._reading(file)
+        await asyncio.sleep((time - self._time_at(clock())) / self._speedup)
+
+    def _close(self) -> None:
+        if not self._is_closed:
+            self._is_closed, self._ended_at = True, clock()
+            for file, tally in self._tallies.items():
+                tally.closing = self._reading(file)
+
+    def _reading(self, file: str) -> tuple[str, Reading]:
+        ledger, now = self._ledgers[file], clock()
+        cost, seconds = ledger.cost(now), ledger.clock(now)
+        return _SENDER, Reading(to=_SENDER, file=file, mark=0, cost=cost, clock=seconds)
+
+    def _time_at(self, now: float) -> float:
+        return (now - self._started_at) * self._speedup
+
+    async def _request(self, session: aiohttp.ClientSession, target: Target) -> None:
+        ledger, tally = self._ledgers[target.file], self._tallies[target.file]
+        self._lateness += self._time_at(clock()) - target.time
+        ledger.admit(target.most_bytes or 0, clock())
+        status = await self._download(session, target)
+        ledger.abandon(clock())
+        if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
+            tally.done += 1
+            if target.time >= self._plan.window.warmup:
+                tally.times.add(self._time_at(clock()) - target.time)
+        elif status == HTTPStatus.SERVICE_UNAVAILABLE:
+            tally.refused += 1
+        else:
+            self._fail(target, f"answered with status {status}" if status else "broken off")
+
+    async def _download(self, session: aiohttp.ClientSession, target: Target) -> int | None:
+        headers = {"User-Agent": "whittlecdn load"}
+        if target.most_bytes:
+            headers["Range"] = f"bytes=0-{target.most_bytes - 1}"
+        url = address(self._url, "/" + target.path.lstrip("/"))
+        try:
+            async with session.get(
+                url, headers=headers, allow_redirects=False, timeout=_TIMEOUT
+            ) as response:
+                async for _ in response.content.iter_any():
+                    pass
+                return response.status
+        except (aiohttp.ClientError, OSError):
+            return None
+
+    def _fail(self, target: Target, fault: str) -> None:
+        self._tallies[target.file].refused += 1
+        self._faults[fault] += 1
+        if self._faults[fault] == 1:
+            self._log.warning("a request failed", path=target.path, why=fault)
+
+    def _result(self) -> LiveResult:
+        total, window = measures(self._tallies.values()), self._plan.window
+        lateness = self._lateness / total.requests_sent if total.requests_sent else None
+        warnings = [
+            f"Counted as refused: {count:,} requests {fault}."
+            for fault, count in self._faults.items()
+        ]
+        if lateness and total.mean_time and lateness > _WORRYING_LATENESS * total.mean_time:
+            warnings.append(
+                f"Requests left {1000 * lateness / self._speedup:.3g} ms late on average, "
+                "which counts in their times."
+            )
+        if not self._is_drained:
+            warnings.append(f"Stopped early, with {len(self._requests):,} requests unanswered.")
+        is_futile = self._faults and not total.requests_done
+        return LiveResult(
+            **dict(total),
+            policy=self._policy,
+            seed=self._plan.seed,
+            duration=min(window.duration, self._time_at(self._ended_at)),
+            warmup=window.warmup if self._is_open else 0,
+            warnings=warnings,
+            files={file: measures([tally]) for file, tally in self._tallies.items()},
+            speedup=self._speedup,
+            delay=lateness,
+            interrupted=not self._is_drained,
+            failure=f"no request to {self._url} succeeded" if is_futile else None,
+        )

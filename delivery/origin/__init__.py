@@ -1,0 +1,1 @@
+"""The server's side of real files: byte ranges from a directory, at the rate that it grants."""

@@ -1,0 +1,94 @@
+"""The life of a process whose queues or servers move real files."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.process import make_runner
+from whittlecdn.agents.runtime.runner import clock, first_of
+from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.delivery.gateway.access_log import AccessLog
+from whittlecdn.delivery.gateway.dispatcher import Dispatcher
+from whittlecdn.delivery.gateway.handler import Front
+from whittlecdn.delivery.gateway.origin_client import Replicas, client_session
+from whittlecdn.delivery.gateway.piece_scheduler import HttpTransfer
+from whittlecdn.delivery.listener import serving, url_of
+from whittlecdn.delivery.origin.directory import Store
+from whittlecdn.delivery.origin.handler import Origin
+from whittlecdn.delivery.wire import router_of
+from whittlecdn.scheduling.errors import RunError, listed
+
+_ASSEMBLY_S = 60
+
+
+async def run_servers(
+    cluster: Cluster,
+    places: Mapping[str, tuple[socket.socket, Path]],
+    broker: BrokerAddress,
+    *,
+    seed: int,
+    health_file: Path | None = None,
+) -> None:
+    """Until cancelled. `places` gives each server its listener and its directory."""
+    assert cluster.policy is not None
+    stores = {directory: Store(directory) for _, directory in places.values()}
+    agents = [cluster.server(server, seed) for server in places]
+    router = router_of(cluster.scenario)
+    runner = make_runner(cluster, agents, broker, health_file)
+    async with contextlib.AsyncExitStack() as stack:
+        for agent, (listener, directory) in zip(agents, places.values(), strict=True):
+            origin = Origin(agent, stores[directory], router, lends=cluster.policy.busy_only)
+            await stack.enter_async_context(serving(listener, origin.handle))
+            agent.log.info("listening", url=url_of(listener), directory=str(directory))
+        await runner.run()
+
+
+async def run_queues(
+    cluster: Cluster,
+    files: Sequence[str],
+    listeners: Sequence[socket.socket],
+    broker: BrokerAddress,
+    *,
+    access_log: AccessLog | None = None,
+    health_file: Path | None = None,
+    on_assembled: Callable[[], None] | None = None,
+) -> None:
+    """Until cancelled. With `on_assembled`, clients wait until every server has joined."""
+    scenario, policy = cluster.scenario, cluster.policy
+    assert policy is not None
+    urls = {name: server.url for name, server in scenario.servers.items() if server.url}
+    async with client_session() as session, contextlib.AsyncExitStack() as stack:
+        replicas = Replicas(session, urls, cluster.log)
+        agents = []
+        for file in files:
+            rates = {name: scenario.servers[name].rate for name in scenario.files[file].servers}
+            ledger = cluster.ledger(file, clock())
+            transfer = HttpTransfer(ledger, rates, cluster.order, replicas.unreachable)
+            agents.append(QueueAgent(file, scenario, policy, transfer, cluster.log))
+        runner = make_runner(cluster, agents, broker, health_file)
+        queues = {agent.file: Dispatcher(agent, runner, replicas) for agent in agents}
+        front = Front(scenario, policy.name, queues, replicas, session, access_log)
+
+        async def accept_clients() -> None:
+            if on_assembled:
+                await _until_assembled(agents)
+            for listener in listeners:
+                await stack.enter_async_context(serving(listener, front.handle))
+                runner.host.log.info("listening", url=url_of(listener))
+            if on_assembled:
+                on_assembled()
+            await asyncio.Event().wait()
+
+        await first_of(runner.run(), accept_clients())
+
+
+async def _until_assembled(agents: Sequence[QueueAgent]) -> None:
+    give_up_at = clock() + _ASSEMBLY_S
+    while missing := {s for a in agents for s in a.file_type.servers if s not in a.live_servers}:
+        if clock() > give_up_at:
+            raise RunError(f"these servers did not start: {listed(sorted(missing))}")
+        await asyncio.sleep(0.02)

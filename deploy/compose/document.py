@@ -1,0 +1,140 @@
+"""The Compose file for a scenario: what the template needs to know, and the quoting of it."""
+
+import math
+import stat
+import warnings
+from pathlib import Path
+
+import jinja2
+import yaml
+
+from whittlecdn.agents.load.speedup import safe_speedup
+from whittlecdn.broker.mosquitto import USERS
+from whittlecdn.delivery.site import place_of, serves_files
+from whittlecdn.deploy.compose import staging
+from whittlecdn.deploy.compose.containers import (
+    QUEUE_PORT,
+    containers_for,
+    default_pack,
+    directory_of,
+)
+from whittlecdn.scheduling.errors import InputError, InputWarning
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.policy_file import load_policy
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.scenario_file import SHIPPED
+from whittlecdn.scheduling.tuned import TUNED
+
+COMPOSE_VERSION = 1
+STEADY_RATE_FACTOR = 0.25
+"""Three generators, and a fifth of the scenario's traffic on top, overload no stable scenario."""
+
+# Any faster, and nobody can follow a log.
+_FASTEST_DEFAULT = 20.0
+_HERE = Path(__file__).parent
+_DOCKERFILE = "agents/compose/Dockerfile"
+
+
+def compose_file(
+    source: str,
+    scenario: Scenario,
+    *,
+    policy: str = "whittle",
+    speedup: float | None = None,
+    pack: int | None = None,
+    allow_overload: bool = False,
+) -> str:
+    """The text of a file that is to be saved in the current directory."""
+    pack = pack or default_pack(scenario)
+    chosen = _live_policy(policy, scenario)
+    is_real = serves_files(scenario)
+    if is_real and speedup not in (None, 1):
+        raise InputError("--speedup does not apply to real files, which move in real time")
+    given = {} if source in SHIPPED else {staging.SCENARIO: Path(source)}
+    if chosen.name == TUNED:
+        given[staging.POLICY] = Path(policy)
+    for path in given.values():
+        if not path.is_file():
+            raise InputError(f"{path}: not a regular file, so no container can mount it")
+    is_private = any(not path.stat().st_mode & stat.S_IROTH for path in given.values())
+
+    return _template().render(
+        version=COMPOSE_VERSION,
+        context="." if Path(_DOCKERFILE).is_file() else _mountable(_HERE.parents[1]),
+        dockerfile=_DOCKERFILE,
+        users=USERS,
+        containers=containers_for(scenario, pack),
+        pack=pack,
+        scenario=source if source in SHIPPED else f"{staging.INPUTS}/{staging.SCENARIO}",
+        policy=chosen.name,
+        tuned=f"{staging.INPUTS}/{staging.POLICY}" if chosen.name == TUNED else None,
+        speedup=speedup or _default_speedup(scenario),
+        rate_factor=STEADY_RATE_FACTOR,
+        allow_overload=allow_overload,
+        given={name: _mountable(path) for name, path in given.items()},
+        staged=is_private or is_real,
+        given_at=staging.GIVEN,
+        inputs_at=staging.INPUTS,
+        directories=_directories(source, scenario) if is_real else None,
+        directory_of=directory_of,
+        queue_port=QUEUE_PORT,
+    )
+
+
+def _live_policy(source: str, scenario: Scenario) -> Policy:
+    policy = load_policy(source, scenario)
+    if not policy.runs_live:
+        raise InputError(f"the policy {policy.name} needs a coordinator and cannot run live")
+    return policy
+
+
+def _default_speedup(scenario: Scenario) -> float:
+    request_rate = sum(file.arrival_rate for file in scenario.files.values())
+    return min(safe_speedup(scenario, request_rate), _FASTEST_DEFAULT)
+
+
+def _directories(source: str, scenario: Scenario) -> dict[str, str]:
+    """Each server's directory on this host."""
+    directories = {}
+    for name, server in scenario.servers.items():
+        key = f"{source}: servers.{name}.directory"
+        if server.directory is None:
+            raise InputError(f"{key}: is missing")
+        _, path = place_of(scenario, name, source, None)
+        if not path.is_dir():
+            raise InputError(f"{key}: there is no directory {path}")
+        if not path.stat().st_mode & stat.S_IXOTH:
+            warnings.warn(
+                f"{path} is closed to the containers' user; open it with `chmod -R o+rX`",
+                InputWarning,
+                stacklevel=2,
+            )
+        directories[name] = _mountable(path)
+    return directories
+
+
+def _mountable(path: Path) -> str:
+    """Relative if it is within the current directory, so that the two can move together."""
+    path, here = path.resolve(), Path.cwd()
+    text = f"./{path.relative_to(here).as_posix()}" if path.is_relative_to(here) else str(path)
+    if not text.isprintable():
+        raise InputError(f"{text!a}: a Compose file cannot hold this path")
+    return text
+
+
+def _text(value: str) -> str:
+    """A string that both YAML and Compose's interpolation read back as `value`."""
+    literal = value.replace("$", "$$")
+    return yaml.safe_dump(literal, default_style='"', allow_unicode=True, width=math.inf).strip()
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_HERE),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["text"] = _text
+    return environment.get_template("docker-compose.yml.j2")

@@ -1,0 +1,168 @@
+"""The monitor agent: it hears every index and grant, and says nothing.
+
+Its memory depends on the size of the scenario, never on how long it has run.
+"""
+
+import bisect
+from collections import OrderedDict, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from whittlecdn.agents.agent import NEVER, Agent, Log
+from whittlecdn.monitor.forecast import Forecast
+from whittlecdn.monitor.journal import Journal
+from whittlecdn.monitor.queues import Counters, QueueView
+from whittlecdn.monitor.servers import HeardGrant, ServerView
+from whittlecdn.monitor.window import Totals, Window
+from whittlecdn.protocol.messages import AgentId, Grant, Index, Message, Role, Terms
+from whittlecdn.scheduling.scenario import Scenario
+
+HISTORY_S = 300
+TIME_BOUNDS = [float(f"{step}e{power}") for power in range(-3, 5) for step in (1, 2.5, 5)]
+_SAMPLE_INTERVAL_S = 1
+# A queue that still knows nothing of a grant after this long has had it withdrawn, unheard by us.
+_GRANT_IN_TRANSIT_S = 1
+
+
+class Sample(NamedTuple):
+    at: float
+    cost: float | None
+    """The average since the previous sample."""
+    mean_cost: float | None
+    """The average over the window."""
+    predicted: float | None
+
+
+class MonitorAgent(Agent):
+    def __init__(self, name: str, scenario: Scenario, log: Log) -> None:
+        peers = [AgentId(Role.QUEUE, file) for file in scenario.files]
+        peers += [AgentId(Role.SERVER, server) for server in scenario.servers]
+        kinds: list[type[Message]] = [Index, Grant]
+        listens = [(kind, file) for kind in kinds for file in scenario.files]
+        super().__init__(AgentId(Role.MONITOR, name), log, listens, watches=peers)
+        self.scenario = scenario
+        self.terms: Terms | None = None
+        """Those of the senior agent, since a newcomer that disagrees will leave."""
+        self.queues = {name: QueueView(file.cost) for name, file in scenario.files.items()}
+        self.servers = {name: ServerView(server.rate) for name, server in scenario.servers.items()}
+        self.down: dict[AgentId, float | None] = dict.fromkeys(peers)
+        """When each was lost; None if it has not been heard at all."""
+        self.journal = Journal(len(peers))
+        self.history = deque[Sample](maxlen=HISTORY_S // _SAMPLE_INTERVAL_S)
+        self.time_counts = [0] * (len(TIME_BOUNDS) + 1)
+        """All downloads heard of, by the first of `TIME_BOUNDS` that they did not exceed."""
+        self.forecast = Forecast()
+        self.clock = 0.0
+        """Scenario seconds watched. It stands still while no agent is in view."""
+        self._wall_s = self._now = 0.0
+        self._alive = OrderedDict[AgentId, Terms]()
+        self.window = Window(self._totals())
+
+    def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
+        self._advance(now)
+        self._alive[peer] = terms
+        self._follow_terms()
+        was_lost = self.down.pop(peer) is not None
+        self.journal.add(now, peer, "is back" if was_lost else "joined", notable=True)
+        if peer.role is Role.QUEUE:
+            self.queues[peer.name].found(self.clock)
+        else:
+            self.servers[peer.name].up = True
+        if self.wake_at == NEVER:
+            self.wake_at = now + _SAMPLE_INTERVAL_S
+
+    def peer_down(self, peer: AgentId, now: float) -> None:
+        self._advance(now)
+        del self._alive[peer]
+        self._follow_terms()
+        self.down[peer] = now
+        self.journal.add(now, peer, "was lost", notable=True)
+        if peer.role is Role.QUEUE:
+            self.queues[peer.name].lost(self.clock)
+            for server in self.scenario.files[peer.name].servers:
+                self.servers[server].withdraw(peer.name, self.clock)
+        else:
+            self.servers[peer.name].up = False
+            self.servers[peer.name].withdraw_all(self.clock)
+
+    def receive(self, message: Message, sender: str, now: float) -> None:
+        self._advance(now)
+        if isinstance(message, Index):
+            self._hear_index(message, sender, now)
+        elif isinstance(message, Grant):
+            self._hear_grant(message, now)
+
+    def wake(self, now: float) -> None:
+        self._advance(now)
+        cost = self.window.advance(self._totals()).mean_cost
+        mean_cost = None if cost is None else self.window.recent().mean_cost
+        self.history.append(Sample(now, cost, mean_cost, self.forecast.cost))
+        self.wake_at = now + _SAMPLE_INTERVAL_S
+
+    def _advance(self, now: float) -> None:
+        if self.terms and self._alive:
+            self._wall_s += now - self._now
+            self.clock += (now - self._now) * (self.terms.speedup or 1)
+        self._now = now
+
+    def _follow_terms(self) -> None:
+        terms = next(iter(self._alive.values()), self.terms)
+        if terms != self.terms:
+            # Averages over two policies would describe neither.
+            self.terms, self.window, self.forecast = terms, Window(self._totals()), Forecast()
+
+    def _hear_index(self, index: Index, sender: str, now: float) -> None:
+        file = index.file
+        news = self.queues[file].hear(index, sender, self.clock)
+        if text := _traffic(news):
+            text += f"; {index.length:,} waiting"
+            self.journal.add(now, index.author, text, notable=news.refused > 0)
+        for time in index.times:
+            self.window.add_time(time)
+            self.time_counts[bisect.bisect_left(TIME_BOUNDS, time)] += 1
+        for name in self.scenario.files[file].servers:
+            server = self.servers[name]
+            if grant := server.grants.get(file):
+                if name in index.granted or now < grant.heard_at + _GRANT_IN_TRANSIT_S:
+                    server.use(file, waiting=index.length > 0, clock=self.clock)
+                else:
+                    server.withdraw(file, self.clock)
+
+    def _hear_grant(self, grant: Grant, now: float) -> None:
+        file = grant.file
+        if grant.server not in self.scenario.files[file].servers:
+            return
+        server = self.servers[grant.server]
+        former = server.grants.get(file)
+        if grant.rate:
+            waiting = self.queues[file].length > 0
+            server.grant(file, HeardGrant(grant.rate, now), waiting=waiting, clock=self.clock)
+        else:
+            server.withdraw(file, self.clock)
+        if grant.rate != (former.rate if former else 0):
+            self.journal.add(now, grant.author, _choice(grant, server.rate))
+
+    def _totals(self) -> Totals:
+        queues, servers = self.queues.values(), self.servers.values()
+        return Totals(
+            wall_s=self._wall_s,
+            clock=self.clock,
+            cost=sum(queue.watched_cost(self.clock) for queue in queues),
+            arrivals=np.array([queue.watched_arrivals for queue in queues]),
+            timed=np.array([queue.timed for queue in queues], dtype=float),
+            total_time=np.array([queue.total_time for queue in queues]),
+            busy_time=np.array([server.busy_time(self.clock) for server in servers]),
+        )
+
+
+def _traffic(news: Counters) -> str:
+    counts = {"arrived": news.arrived, "done": news.done, "refused": news.refused}
+    return ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+
+
+def _choice(grant: Grant, whole_rate: float) -> str:
+    if not grant.rate:
+        return f"stopped serving {grant.file}"
+    share = "" if grant.rate >= whole_rate else f" with {grant.rate / whole_rate:.0%} of its rate"
+    return f"serves {grant.file}{share}"

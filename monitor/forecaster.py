@@ -1,0 +1,120 @@
+"""Keeps the monitor supplied with the model's prediction for the load that it observes."""
+
+import asyncio
+import contextlib
+import json
+import pickle
+from collections.abc import Awaitable, Callable
+
+import numpy as np
+
+from whittlecdn.agents.runtime.runner import clock
+from whittlecdn.broker.children import child_process
+from whittlecdn.monitor.agent import MonitorAgent
+from whittlecdn.monitor.forecast import Forecast, offered_rates
+from whittlecdn.protocol.messages import Terms
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.policies import POLICIES, Policy
+from whittlecdn.scheduling.scenario import Scenario
+
+Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
+"""The cost at these arrival rates; None if it is unstable or too large to compute."""
+
+_CHECK_INTERVAL_S = 1
+_LONGEST_PREDICTION_S = 300
+# However restless the load, the monitor mostly rests from predicting.
+_REST_PER_SECOND_OF_WORK, _LONGEST_REST_S = 4, 30
+
+
+class NoPredictionError(Exception):
+    """Says why, in words for the page."""
+
+
+async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
+    """A thread would hold the interpreter against heartbeats, and could not be stopped."""
+    async with child_process("whittlecdn.monitor.predictor") as child:
+        assert child.stdin and child.stdout
+        try:
+            child.stdin.write(pickle.dumps((scenario, policy, rates)))
+            answer = await asyncio.wait_for(child.stdout.read(), _LONGEST_PREDICTION_S)
+        except TimeoutError:
+            raise NoPredictionError("the model takes too long to compute") from None
+        except asyncio.CancelledError:
+            with contextlib.suppress(ProcessLookupError):
+                child.kill()
+            raise
+    match json.loads(answer or '"the model could not be computed"'):
+        case str(reason):
+            raise NoPredictionError(reason)
+        case cost:
+            return None if cost is None else float(cost)
+
+
+class Forecaster:
+    """For as long as the agents keep to one set of terms."""
+
+    def __init__(
+        self, monitor: MonitorAgent, hint: Policy | None, predict: Predict = predict_in_child
+    ) -> None:
+        self.terms = monitor.terms
+        self._monitor, self._hint, self._predict = monitor, hint, predict
+        self._stated = np.array([file.arrival_rate for file in monitor.scenario.files.values()])
+        self._stated_forecast: Forecast | None = None
+        self._rates: Floats | None = None
+        self._failure: Forecast | None = None
+
+    async def refresh(self) -> None:
+        if self.terms is None:
+            return
+        try:
+            forecast = self._failure or await self._forecast(self._policy(self.terms))
+        except NoPredictionError as error:
+            forecast = self._failure = Forecast(basis=f"none, as {error}")
+        if self._monitor.terms is self.terms:
+            self._monitor.forecast = forecast
+
+    def _policy(self, terms: Terms) -> Policy:
+        if any(file.estimated for file in self._monitor.scenario.files.values()):
+            raise NoPredictionError("the scenario does not state its traffic")
+        for policy in (POLICIES.get(terms.policy or ""), self._hint):
+            if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
+                return policy
+        raise NoPredictionError("the monitor was not given the agents' tuned file (--policy)")
+
+    async def _forecast(self, policy: Policy) -> Forecast:
+        if self._stated_forecast is None:
+            cost = await self._predict(self._monitor.scenario, policy, self._stated.tolist())
+            self._stated_forecast = _worded(cost, "at the scenario's arrival rates", cost)
+        stated = self._stated_forecast
+        recent = self._monitor.window.recent()
+        former = self._rates
+        rates = self._rates = offered_rates(self._stated, former, recent.arrivals, recent.clock)
+        if rates is self._stated:
+            self._rates = None
+            return stated
+        if rates is None:
+            return Forecast(None, "none, as too few requests are arriving", stated.cost)
+        if rates is former:
+            return self._monitor.forecast
+        cost = await self._predict(self._monitor.scenario, policy, rates.tolist())
+        basis = "at the observed arrival rates"
+        if self._stated.any():
+            basis += f", {rates.sum() / self._stated.sum():.0%} of the scenario's"
+        return _worded(cost, basis, stated.cost)
+
+
+async def keep_forecasting(monitor: MonitorAgent, hint: Policy | None) -> None:
+    forecaster = Forecaster(monitor, hint)
+    while True:
+        if forecaster.terms is not monitor.terms:
+            forecaster = Forecaster(monitor, hint)
+        started_at = clock()
+        await forecaster.refresh()
+        rest_s = min(_REST_PER_SECOND_OF_WORK * (clock() - started_at), _LONGEST_REST_S)
+        await asyncio.sleep(_CHECK_INTERVAL_S + rest_s)
+
+
+def _worded(cost: float | None, basis: str, scenario_cost: float | None) -> Forecast:
+    if cost is None:
+        basis = f"none; the model is unstable or too large {basis}"
+    return Forecast(cost, basis, scenario_cost)

@@ -1,0 +1,115 @@
+"""The monitor's state as Prometheus metrics. Their seconds are the scenario's."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
+from prometheus_client.utils import floatToGoString
+
+from whittlecdn.agents.host import Host
+from whittlecdn.monitor.agent import TIME_BOUNDS, MonitorAgent
+from whittlecdn.monitor.queues import QueueView
+from whittlecdn.monitor.snapshot import dropped_messages
+
+_PREFIX = "whittlecdn_"
+_QUEUE_COUNTERS: list[tuple[str, str, Callable[[QueueView], float]]] = [
+    ("requests_arrived", "Requests that reached the queue.", lambda q: q.totals.arrived),
+    ("requests_done", "Requests served in full.", lambda q: q.totals.done),
+    ("requests_refused", "Requests that found the queue full.", lambda q: q.totals.refused),
+    ("cost", "Holding cost incurred.", lambda q: q.totals.cost),
+]
+
+
+def families(monitor: MonitorAgent, host: Host) -> Iterator[Metric]:
+    """The monitor may hear more between one and the next."""
+    yield from _of_cluster(monitor, host)
+    yield from _counters(monitor)
+    yield from _download_times(monitor)
+    # Cut off from the broker, the monitor would report every agent down and every queue empty.
+    if host.hears_itself:
+        yield from _of_queues_now(monitor)
+        yield from _of_servers_now(monitor)
+
+
+def _gauge(name: str, meaning: str, *labels: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(_PREFIX + name, meaning, labels=labels)
+
+
+def _of_cluster(monitor: MonitorAgent, host: Host) -> Iterator[Metric]:
+    terms, forecast = monitor.terms, monitor.forecast
+    speedup = terms.speedup if terms else None
+    for name, meaning, value in (
+        ("monitor_connected", "Whether the monitor hears the broker.", host.hears_itself),
+        ("speedup_ratio", "Scenario seconds per wall-clock second.", speedup),
+        ("dropped_messages", "Messages that live processes have dropped.", dropped_messages(host)),
+        ("predicted_cost", "The model's cost per second at the observed load.", forecast.cost),
+    ):
+        if value is not None:
+            yield GaugeMetricFamily(_PREFIX + name, meaning, value)
+    if terms:
+        info = _gauge("cluster_info", "What the agents agree on.", "cluster", "scenario", "policy")
+        info.add_metric([host.topics.cluster, terms.scenario, terms.policy or ""], 1)
+        yield info
+
+
+def _counters(monitor: MonitorAgent) -> Iterator[Metric]:
+    for name, meaning, read in _QUEUE_COUNTERS:
+        counter = CounterMetricFamily(_PREFIX + name, meaning, labels=["file_type"])
+        for file, queue in monitor.queues.items():
+            counter.add_metric([file], read(queue))
+        yield counter
+    busy = CounterMetricFamily(
+        _PREFIX + "server_busy_seconds",
+        "Time at work, weighted by the share of the server's rate in use.",
+        labels=["server"],
+    )
+    for name, server in monitor.servers.items():
+        busy.add_metric([name], server.busy_time(monitor.clock))
+    yield busy
+
+
+def _download_times(monitor: MonitorAgent) -> Iterator[Metric]:
+    bounds = [*map(floatToGoString, TIME_BOUNDS), "+Inf"]
+    yield HistogramMetricFamily(
+        _PREFIX + "download_duration_seconds",
+        "Time from a request's arrival at its queue until it is done.",
+        buckets=list(zip(bounds, itertools.accumulate(monitor.time_counts), strict=True)),
+        sum_value=sum(queue.total_time for queue in monitor.queues.values()),
+    )
+    # Buckets for each of thousands of file types would be more series than anyone wants to store.
+    by_file = SummaryMetricFamily(
+        _PREFIX + "queue_download_duration_seconds",
+        "Download times of one file type.",
+        labels=["file_type"],
+    )
+    for file, queue in monitor.queues.items():
+        by_file.add_metric([file], queue.timed, queue.total_time)
+    yield by_file
+
+
+def _of_queues_now(monitor: MonitorAgent) -> Iterator[Metric]:
+    up = _gauge("queue_up", "Whether the queue agent is alive.", "file_type")
+    length = _gauge("queue_length", "Requests in the queue, served or waiting.", "file_type")
+    for file, queue in monitor.queues.items():
+        up.add_metric([file], queue.up)
+        if queue.up:
+            length.add_metric([file], queue.length)
+    yield from (up, length)
+
+
+def _of_servers_now(monitor: MonitorAgent) -> Iterator[Metric]:
+    up = _gauge("server_up", "Whether the server agent is alive.", "server")
+    granted = _gauge(
+        "grant_ratio", "The share of a server's rate that a queue has.", "file_type", "server"
+    )
+    for name, server in monitor.servers.items():
+        up.add_metric([name], server.up)
+        for file, grant in server.grants.items():
+            granted.add_metric([file, name], grant.rate / server.rate)
+    yield from (up, granted)

@@ -1,0 +1,129 @@
+"""`solve`, `simulate` and `compare` as commands, and the figures of `make paper`."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from typer.testing import CliRunner
+
+from docs.figures import draw
+from testkit.processes import Process, wait_for, whittlecdn
+from whittlecdn.cli.main import app
+from whittlecdn.evaluation import load_trace, simulate
+from whittlecdn.evaluation.report import plots
+
+DOCS = Path(__file__).parents[2] / "docs"
+pytestmark = pytest.mark.filterwarnings("ignore:.*so queues will grow")
+
+SITE = """
+[servers.s1]
+rate = 100
+
+[files.all]
+arrival_rate = 0.01
+mean_size = 500
+paths = ["/*"]
+servers = ["s1"]
+"""
+
+
+def printed(*arguments):
+    """In this process, which has the compiled code loaded already."""
+    done = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def as_json(*arguments):
+    return json.loads(printed(*arguments, "--json"))
+
+
+@pytest.fixture
+def replay(tmp_path):
+    """Ten seconds of work, and two seconds later one more."""
+    (tmp_path / "site.toml").write_text(SITE)
+    log = "time,path,bytes\n1710500000.5,/large,1000\n1710500002.5,/small,100\n"
+    (tmp_path / "log.csv").write_text(log)
+    return tmp_path / "site.toml", "--trace", tmp_path / "log.csv"
+
+
+def test_solve_gives_a_cost_or_says_that_there_is_none():
+    assert as_json("solve", "pair")["cost"] == pytest.approx(34.226, rel=1e-3)
+    assert as_json("solve", "pair", "--policy", "uniform")["cost"] is None
+    assert "cost 69," in printed("solve", "pair", "--policy", "weighted")
+    assert "unstable: it gives f1 a load of 1." in printed("solve", "pair", "--policy", "uniform")
+
+
+def test_solve_refuses_a_large_network_in_one_line():
+    done = whittlecdn("solve", "ring", "--json")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert re.fullmatch(r"error: the network is too large: .* use `simulate`\n", done.stderr)
+
+
+def test_simulate_gives_a_result_with_an_interval():
+    options = "simulate", "pair", "--duration", 20_000, "--replications", 4
+    result = as_json(*options)
+    assert abs(result["cost"] - 34.226) < 3 * result["ci95"] < 20
+    assert result["events"] == 2 * sum(file["requests_done"] for file in result["files"].values())
+    assert f"cost {result['cost']:.5g} ± " in printed(*options)
+    assert as_json(*options, "--delay", 1)["cost"] > result["cost"]
+
+
+def test_simulate_replays_a_log_in_either_order(replay):
+    assert as_json("simulate", *replay, "--order", "fifo")["mean_time"] == pytest.approx(9.5)
+    assert as_json("simulate", *replay)["mean_time"] == pytest.approx(6, abs=0.02)
+
+
+def test_the_library_replays_a_log_as_the_command_does(replay):
+    site, _, log = replay
+    log.write_text(log.read_text().replace("bytes", "volume"))
+    run = simulate(site, workload=load_trace(site, log, size="volume"))
+    assert run.model_dump(mode="json") == as_json("simulate", *replay, "--field", "size=volume")
+
+
+def test_compare_replays_a_log_into_a_table_and_files(replay, tmp_path):
+    options = "compare", *replay, "--policy", "least-conn", "--policy", "whittle"
+    policies = as_json(*options)["policies"]
+    assert policies["least-conn"]["mean_time"] == pytest.approx(6.5)
+    assert policies["whittle"]["mean_time"] == pytest.approx(6, abs=0.02)
+
+    table = printed(*options, "--html", tmp_path / "r.html", "--csv", tmp_path / "r.csv")
+    assert re.search(r"least-conn .* simulated .* 6\.5 ", table)
+    assert "Policies on site.toml" in (tmp_path / "r.html").read_text()
+    assert len((tmp_path / "r.csv").read_text().splitlines()) == 3
+
+
+def test_compare_refuses_an_output_path_before_it_works(tmp_path):
+    done = whittlecdn("compare", "ring", "--duration", 1e9, "--html", tmp_path / "no" / "r.html")
+    assert done.returncode == 2
+    assert "there is no directory" in done.stderr
+
+
+def test_ctrl_c_ends_a_long_simulation_quietly():
+    as_json("simulate", "pair", "--duration", 10)  # Compiles, so that the child need not.
+    with Process.whittlecdn("simulate", "ring", "--duration", 1e9, "--json") as process:
+        wait_for(lambda: psutil.Process(process.pid).cpu_times().user > 3, "it to be under way")
+        process.signal(signal.SIGINT)
+        assert process.wait() == 130
+        assert (process.stdout, process.stderr.strip()) == ("", "")
+
+
+def test_starting_a_command_or_an_agent_loads_nothing_heavy():
+    modules = "whittlecdn.cli.main, whittlecdn.agents.runtime.cluster, whittlecdn.evaluation"
+    code = f"import sys, {modules}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"numba", "matplotlib"} & set(loaded)
+
+
+def test_the_page_on_the_paper_shows_every_figure_that_is_drawn():
+    shown = re.findall(r"\(figures/(.*?)\.svg\)", (DOCS / "paper.md").read_text())
+    assert shown == list(draw.FIGURES)
+    assert all((DOCS / "figures" / f"{name}.svg").exists() for name in shown)
+    assert b"f2 on s1" in plots.svg(draw.FIGURES["index-by-file"])
+    assert b"only whittle serves f1" in plots.svg(draw.FIGURES["mixed"])
+    assert draw.cell("ring", "optimal") == "too large"

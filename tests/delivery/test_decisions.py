@@ -1,0 +1,291 @@
+"""The scheduling of real bytes, in virtual time: queues' transfers joined to servers' gates."""
+
+import bisect
+import heapq
+import itertools
+from collections import Counter
+from random import Random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from whittlecdn.agents.defaults import LogLevel
+from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.log_output import make_log
+from whittlecdn.delivery.gateway.download import MAX_REACH_BYTES, Download
+from whittlecdn.delivery.gateway.estimate import MEMORY_S, Estimator
+from whittlecdn.delivery.gateway.piece_scheduler import SILENCE_S, HttpTransfer
+from whittlecdn.delivery.origin.rate_limiter import Gate
+from whittlecdn.delivery.wire import PIECE_S, piece_bytes
+from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.policies import POLICIES
+from whittlecdn.scheduling.scenario import FileType, Scenario, Server
+
+MB = 10**6
+LATENCY_S = 0.001
+
+
+class World:
+    """Two queues, `a` and `b`, on the same servers. The test plays the control plane."""
+
+    def __init__(self, rates, order=Order.SHORTEST, *, lends=True, broker=True):
+        file_type = FileType(paths=("/*",), servers=tuple(rates))
+        scenario = Scenario(
+            servers={name: Server(rate=rate) for name, rate in rates.items()},
+            files={"a": file_type, "b": file_type},
+        )
+        cluster = Cluster(scenario, make_log(LogLevel.ERROR), POLICIES["whittle"], speedup=1)
+        self.now = 0.0
+        self.unreachable = set()
+        self.latency = lambda: LATENCY_S
+        self.agents = {name: cluster.server(name, 0) for name in rates}
+        self.gates = {name: Gate(agent, lends=lends) for name, agent in self.agents.items()}
+        self.queues = {
+            file: HttpTransfer(cluster.ledger(file, 0), rates, order, self.unreachable)
+            for file in scenario.files
+        }
+        for agent in self.agents.values():
+            agent.live_queues = set(scenario.files) if broker else set()
+        self.sent, self.requests = Counter(), 0
+        self.finished_at, self.longest_silence = {}, Counter()
+        self._events, self._numbers = [], itertools.count()
+
+    def grant(self, file=None, **shares):
+        """Every server gives all its rate to `file`, or else splits it."""
+        shares = shares or {file: 1}
+        for agent in self.agents.values():
+            agent.grants = {file: share * agent.rate for file, share in shares.items()}
+        for file, queue in self.queues.items():
+            rates = {server: agent.grants.get(file, 0) for server, agent in self.agents.items()}
+            queue.regrant(rates, self.now)
+
+    def start(self, file, size):
+        download = Download("/x", 0, int(size), dict.fromkeys(self.agents, "stamp"), self.now)
+        assert self.queues[file].admit(download, self.now)
+        return download
+
+    def run(self, seconds):
+        until = self.now + seconds
+        while self.now < until:
+            for file, queue in self.queues.items():
+                for piece in queue.pieces(self.now):
+                    self._ask(file, piece)
+            for gate in self.gates.values():
+                for file, piece in gate.release(self.now):
+                    self._answer(file, piece, admitted=True)
+            due = [queue.due_at(self.now) for queue in self.queues.values()]
+            due += [gate.due_at for gate in self.gates.values()]
+            self.now = min(until, *due, *(event[0] for event in self._events[:1]))
+            while self._events and self._events[0][0] <= self.now:
+                self._settle(*heapq.heappop(self._events)[2:])
+
+    def _ask(self, file, piece):
+        gate, size = self.gates[piece.server], piece.end - piece.start
+        self.requests += 1
+        if gate.admits(file, size, self.now, sip=piece.sip):
+            gate.join(file, (file, piece), size)
+        else:
+            self._answer(file, piece, admitted=False)
+
+    def _answer(self, file, piece, admitted):
+        latency_s = self.latency()
+        event = self.now + latency_s, next(self._numbers), file, piece, admitted, latency_s
+        heapq.heappush(self._events, event)
+
+    def _settle(self, file, piece, admitted, latency_s):
+        queue, download = self.queues[file], piece.download
+        if not admitted:
+            queue.refused(piece, self.now)
+            return
+        self.sent[piece.server] += piece.end - piece.start
+        silence = self.now - download.fed_at
+        self.longest_silence[download] = max(self.longest_silence[download], silence)
+        queue.fetched(piece, bytes(piece.end - piece.start), latency_s, self.now)
+        while not download.stalled and download.take(MB):
+            pass
+        queue.review(download)
+        if download.position == download.end:
+            self.finished_at[download] = self.now
+            queue.leave(download, self.now)
+
+
+def test_a_download_advances_at_the_sum_of_the_rates_and_takes_more_from_the_faster():
+    world = World({"slow": MB, "fast": 3 * MB})
+    world.grant("a")
+    download = world.start("a", 8 * MB)
+    world.run(3)
+    assert world.finished_at[download] == pytest.approx(2, rel=0.02)
+    assert world.sent["fast"] / world.sent["slow"] == pytest.approx(3, rel=0.03)
+
+
+@pytest.mark.parametrize("latencies", [[0.1], [0.001, 0.001, 0.001, 0.08]])
+def test_a_distant_or_jittery_server_is_kept_busy_with_fewer_requests(latencies):
+    world, rng = World({"s": MB}), Random(1)
+    world.latency = lambda: rng.choice(latencies)
+    world.grant("a")
+    world.start("a", 100 * MB)
+    world.run(10)
+    assert world.sent["s"] > 0.97 * 10 * MB
+    assert world.requests < 10 / PIECE_S / 3
+
+
+@pytest.mark.parametrize(("order", "expected"), [(Order.SHORTEST, 1.55), (Order.FIFO, 4.5)])
+def test_only_shortest_lets_a_small_download_overtake(order, expected):
+    world = World({"s": MB}, order)
+    world.grant("a")
+    world.start("a", 4 * MB)
+    world.run(1)
+    small = world.start("a", MB / 2)
+    world.run(4)
+    assert world.finished_at[small] == pytest.approx(expected, abs=0.04)
+
+
+def test_those_behind_the_leader_share_the_guard():
+    world = World({"s": MB})
+    world.grant("a")
+    world.start("a", 50 * MB)
+    behind = world.start("a", 500 * MB)
+    world.run(20)
+    assert Order.SHORTEST.guard / 2 <= behind.position / (20 * MB) <= 1.1 * Order.SHORTEST.guard
+
+
+@pytest.mark.parametrize("order", Order)
+@pytest.mark.parametrize("lends", [True, False])
+def test_no_download_falls_silent_even_in_a_queue_without_a_grant(order, lends):
+    world = World({"s": MB}, order, lends=lends)
+    world.grant("a")
+    leader = world.start("a", 50 * MB)
+    waiting = [world.start(file, 100 * MB) for file in "ab" for _ in range(100)]
+    world.run(12)
+    for download in waiting:
+        assert max(world.longest_silence[download], world.now - download.fed_at) < SILENCE_S + 1
+    assert leader.position > 0.85 * 12 * MB
+
+
+def test_a_server_serves_the_queue_of_its_choice_and_switches_at_once():
+    world = World({"s1": MB, "s2": MB})
+    first, second = world.start("a", 100 * MB), world.start("b", 100 * MB)
+    world.grant("a")
+    world.run(5)
+    assert 0.02 < second.position / (10 * MB) < 0.06
+    before = second.position
+    world.grant("b")
+    world.run(1)
+    assert second.position - before > 0.9 * 2 * MB
+    assert first.position + second.position > 0.98 * 12 * MB
+
+
+@pytest.mark.parametrize(("lends", "low", "high"), [(True, 0.95, 1.02), (False, 0, 0.01)])
+def test_unused_rate_is_lent_unless_the_policy_wastes_it(lends, low, high):
+    world = World({"s": MB}, lends=lends)
+    world.grant("a")
+    download = world.start("b", 100 * MB)
+    world.run(3)
+    assert low <= download.position / (3 * MB) <= high
+
+
+@pytest.mark.parametrize("busy", ["a", "b", "ab"])
+def test_a_split_rate_gives_each_queue_its_share_and_no_more(busy):
+    world, shares = World({"s": MB}, lends=False), {"a": 0.8, "b": 0.2}
+    world.grant(**shares)
+    downloads = {file: world.start(file, 100 * MB) for file in busy}
+    world.run(4)
+    for file, download in downloads.items():
+        assert download.position == pytest.approx(4 * MB * shares[file], rel=0.02)
+
+
+def test_without_a_broker_a_server_shares_its_rate_among_those_that_ask():
+    world = World({"s": MB}, lends=False, broker=False)
+    downloads = [world.start(file, 100 * MB) for file in "ab"]
+    world.run(4)
+    assert [each.position for each in downloads] == pytest.approx([2 * MB, 2 * MB], rel=0.03)
+
+
+def test_a_stalled_download_neither_bids_nor_holds_up_the_next():
+    world = World({"s": MB}, Order.FIFO)
+    world.grant("a")
+    stalled, behind = world.start("a", 100 * MB), world.start("a", MB)
+    stalled.stalled = True
+    world.queues["a"].review(stalled)
+    world.run(1.1)
+    assert behind in world.finished_at
+    assert (world.queues["a"].ready, world.queues["a"].ledger.length) == (0, 1)
+
+
+def test_only_servers_that_answer_and_hold_the_same_bytes_are_asked():
+    world = World({"good": MB, "differs": MB, "dead": MB})
+    world.unreachable.add("dead")
+    del world.start("a", MB).sources["differs"]
+    world.run(2)
+    assert world.sent == {"good": MB}
+
+
+@pytest.mark.parametrize(("speed", "most"), [(MB, 0.5 * MB), (10**12, MAX_REACH_BYTES + 2**20)])
+def test_a_download_holds_only_what_its_client_will_soon_take(speed, most):
+    download, asked_upto, held = Download("/x", 0, 10**12, {}, 0), 0, []
+    while download.position < 60 * MB:
+        while download.wants_service:
+            start, asked_upto = download.claim(2**20)
+            download.receive(start, bytes(asked_upto - start), 0)
+        held.append(asked_upto - download.position)
+        download.waited_for_client(len(download.take(2**18)) / speed)
+    assert most / 4 < max(held[-20:]) <= most
+
+
+def test_a_long_stall_frees_what_was_fetched():
+    download = Download("/x", 0, 5 * MB, {}, 0)
+    start, end = download.claim(MB)
+    download.receive(start, bytes(end - start), 0)
+    download.shed()
+    assert (download.take(1), download.unasked) == (None, 5 * MB)
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 2**32), st.integers(0, 500), st.integers(1, 2000))
+def test_pieces_come_out_in_order_whatever_befalls_them(seed, start, size):
+    rng = Random(seed)
+    content = rng.randbytes(start + size)
+    download, out, body = Download("/x", start, start + size, {}, 0), [], b""
+    while download.position < download.end:
+        if download.wants_service and rng.random() < 0.5:
+            out.append(download.claim(rng.randint(1, 200)))
+        elif out:
+            first, end = out.pop(rng.randrange(len(out)))
+            if rng.random() < 0.3:
+                download.give_back(first, end)
+            else:
+                download.receive(first, content[first:end], 0)
+        if rng.random() < 0.05:
+            download.forget_fetched()
+        body += download.take(rng.randint(1, 100)) or b""
+    assert (body, download.unasked) == (content[start:], 0)
+
+
+@pytest.mark.parametrize("rate", [1000, 20 * MB, 1000 * MB])
+def test_no_second_exceeds_the_rate_by_five_percent_however_late_the_timers(rate):
+    rng, gate, now, times = Random(1), World({"s": rate}).gates["s"], 0.0, []
+    size = piece_bytes(rate)
+    for piece in range(10 * rate // size):
+        gate.join("a", piece, size)
+    while now < 10:
+        times += [now for _ in gate.release(now)]
+        now = gate.due_at + rng.choices([0.001, 0.3], [500, 1])[0]
+    most = size * max(bisect.bisect_left(times, at + 1) - first for first, at in enumerate(times))
+    assert rate <= most <= 1.04 * rate
+
+
+def test_estimates_follow_the_traffic_and_leave_given_figures_alone():
+    estimators = [
+        Estimator(FileType(paths=("/*",), servers=("s",), **given), 0)
+        for given in ({}, {"mean_size": 7})
+    ]
+    now, seen = 0.0, [None, None]
+    for rate, size in ((10, 1000), (2, 50_000)):
+        for _ in range(int(6 * MEMORY_S * rate)):
+            now += 1 / rate
+            for at, estimator in enumerate(estimators):
+                estimator.count(size, now)
+                seen[at] = estimator.revised(now) or seen[at]
+        assert (seen[0].arrival_rate, seen[0].mean_size) == pytest.approx((rate, size), rel=0.07)
+        assert (seen[1].arrival_rate, seen[1].mean_size) == (pytest.approx(rate, rel=0.07), 7)

@@ -1,0 +1,154 @@
+"""What `whittlecdn compose` prints. Nothing here needs Docker."""
+
+import re
+from pathlib import Path
+
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+from testkit.processes import whittlecdn
+from tests.deploy.samples import HOSTILE_NAMES, scenario_with, write_site, write_tuned
+from tests.support.compose import CHECKOUT
+from whittlecdn.cli.commands.hosts import _chosen
+from whittlecdn.deploy.compose.containers import containers_for
+from whittlecdn.deploy.compose.document import STEADY_RATE_FACTOR, compose_file
+from whittlecdn.deploy.compose.staging import stage
+from whittlecdn.scheduling.errors import InputError, InputWarning
+from whittlecdn.scheduling.scenario_file import SHIPPED, format_scenario, load_scenario
+from whittlecdn.scheduling.stability import bottleneck
+from whittlecdn.workload.generate import generate_scenario
+
+
+@pytest.fixture(autouse=True)
+def outside_the_checkout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def services_of(source, **options):
+    return yaml.safe_load(compose_file(source, load_scenario(source), **options))["services"]
+
+
+def saved(scenario, name="own.toml", mode=0o644):
+    Path(name).write_text(format_scenario(scenario), encoding="utf-8")
+    Path(name).chmod(mode)
+    return name
+
+
+def binds_of(service):
+    return {v["target"]: v["source"] for v in service["volumes"] if isinstance(v, dict)}
+
+
+def test_the_committed_file_is_what_the_command_prints():
+    printed = whittlecdn("compose", "trio", cwd=CHECKOUT).stdout
+    committed = (CHECKOUT / "docker-compose.yml").read_text()
+    assert committed == printed, "run: whittlecdn compose trio > docker-compose.yml"
+
+
+def test_the_build_context_is_found_from_anywhere():
+    build = services_of("trio")["queue-f1"]["build"]
+    assert Path(build["context"], build["dockerfile"]).is_file()
+
+
+@pytest.mark.parametrize("source", SHIPPED)
+def test_each_agent_has_a_container_and_the_steady_load_leaves_room(source):
+    scenario = load_scenario(source)
+    agents = [f"queue-{f}" for f in scenario.files] + [f"server-{s}" for s in scenario.servers]
+    assert list(services_of(source)) == ["broker", *agents, "load", "monitor"]
+    assert bottleneck(scenario.scaled(3 * STEADY_RATE_FACTOR + 0.2)).stable
+
+
+def test_hostile_names_and_paths_stay_text():
+    source = saved(scenario_with(HOSTILE_NAMES), "a: b $HOME #'\".toml")
+    services = services_of(source)
+    queues = [service for name, service in services.items() if name.startswith("queue-")]
+    escaped = [name.replace("$", "$$") for name in HOSTILE_NAMES]
+    assert [queue["command"][-2:] for queue in queues] == [["--", name] for name in escaped]
+    assert binds_of(queues[0]) == {"/inputs/scenario.toml": "./a: b $$HOME #'\".toml"}
+
+
+@given(st.lists(st.text("aA2_-. é日$", min_size=1).filter(str.strip), min_size=1, unique=True))
+def test_service_names_are_distinct_and_fit_for_an_image(names):
+    services = [container.service for container in containers_for(scenario_with(names), 1)]
+    assert len(set(services)) == len(names) + 1
+    assert all(re.fullmatch(r"[a-z0-9]+([_-][a-z0-9]+)*", service) for service in services)
+
+
+def test_a_plain_name_keeps_its_service():
+    containers = containers_for(scenario_with(["Vidéo", "video"]), 1)
+    assert [container.service for container in containers[:2]] == ["queue-video-2", "queue-video"]
+
+
+@pytest.mark.parametrize("pack", [2, 7, 1000])
+def test_shards_host_every_agent_once(pack):
+    scenario = generate_scenario(25, 9, 2)
+    hosted = {"queue": [], "server": []}
+    for container in containers_for(scenario, pack):
+        known = scenario.files if container.role == "queue" else scenario.servers
+        assert container.agents == _chosen("agent", known, None, container.shard)
+        assert len(container.agents) <= pack
+        hosted[container.role] += container.agents
+    assert sorted(hosted["queue"]) == sorted(scenario.files)
+    assert sorted(hosted["server"]) == sorted(scenario.servers)
+
+
+def test_a_large_scenario_is_packed_unasked_and_cannot_be_unpacked():
+    source = saved(generate_scenario(1000, 100, 3))
+    services = services_of(source)
+    assert len(services) == 8
+    assert services["queues-4"]["command"][-1] == "--shard=4/4"
+    with pytest.raises(InputError, match="1,100 containers"):
+        services_of(source, pack=1)
+
+
+def test_a_tuned_policy_reaches_every_container_that_reads_it():
+    write_tuned(Path("tuned.json"), load_scenario("trio"))
+    for name, service in services_of("trio", policy="tuned.json").items():
+        if name != "broker":
+            assert binds_of(service) == {
+                service["environment"]["WHITTLECDN_POLICY"]: "./tuned.json"
+            }
+
+
+def test_only_a_private_file_needs_staging():
+    assert "inputs" not in services_of(saved(load_scenario("pair")))
+    assert "inputs" in services_of(saved(load_scenario("pair"), mode=0o600))
+
+
+def test_real_files_are_served_at_the_containers_addresses(tmp_path):
+    source = write_site(tmp_path)
+    services = services_of(str(source), pack=2)
+    assert "load" not in services
+    assert binds_of(services["servers-1"]) == {"/files/0": "./one", "/files/1": "./two"}
+    Path("inputs").mkdir()
+    stage(tmp_path, Path("inputs"), 2)
+    staged = load_scenario("inputs/scenario.toml")
+    assert staged.fingerprint == load_scenario(source).fingerprint
+    assert [(server.url, server.directory) for server in staged.servers.values()] == [
+        ("http://servers-1:9001", "/files/0"),
+        ("http://servers-2:9001", "/files/0"),
+        ("http://servers-1:9002", "/files/1"),
+    ]
+    assert staged.files["docs"].url == "http://queues-1:8080"
+    assert staged.files["docs"].estimated == {"arrival_rate", "mean_size"}
+
+
+def test_directories_that_cannot_be_served_are_named(tmp_path):
+    source = str(write_site(tmp_path))
+    Path("two").chmod(0o700)
+    with pytest.warns(InputWarning, match="two is closed"):
+        services_of(source)
+    Path("two").rename("gone")
+    with pytest.raises(InputError, match=r"servers\.s2\.directory: there is no directory"):
+        services_of(source)
+
+
+def test_what_cannot_run_is_refused():
+    with pytest.raises(InputError, match="cannot run live"):
+        services_of("trio", policy="optimal")
+    done = whittlecdn("compose", saved(load_scenario("trio").scaled(2)))
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "--allow-overload" in done.stderr
+    monitor = services_of("own.toml", allow_overload=True)["monitor"]
+    assert monitor["environment"]["WHITTLECDN_ALLOW_OVERLOAD"] == "true"
