@@ -49,7 +49,7 @@ class ServerAgent(Agent):
         self._must_repeat = False
         self._to_tell: dict[str, type[Grant]] = {}
         self._switches = 0
-        arrival_rate = sum(scenario.files[file].arrival_rate for file in self._files)
+        arrival_rate = scenario.total_arrival_rate(self._files)
         self._stuck_after_s = _STUCK_AFTER_GAPS / (arrival_rate or 1) / speedup
 
     def receive(self, message: Message, sender: str, now: float) -> None:

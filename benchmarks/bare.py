@@ -17,7 +17,7 @@ import aiomqtt
 
 from benchmarks.live import TOPICS, mosquitto
 from testkit.processes import Process, wait_for
-from whittlecdn.broker.embedded import LOOPBACK
+from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.protocol.messages import Grant, Index, Outcome, Request
 from whittlecdn.protocol.packets import encode
 from whittlecdn.protocol.topics import ANY

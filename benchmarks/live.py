@@ -14,7 +14,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 from benchmarks.figures import UnavailableError
 from testkit.processes import Broker, Process, find_program, wait_for
 from whittlecdn.agents.defaults import DEFAULT_CLUSTER
-from whittlecdn.broker.embedded import LOOPBACK
+from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.protocol.messages import Grant, Request
 from whittlecdn.protocol.packets import encode
 from whittlecdn.protocol.topics import Topics

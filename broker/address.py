@@ -9,6 +9,8 @@ from urllib.parse import unquote, urlsplit
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.storage import read_text
 
+LOOPBACK = "127.0.0.1"
+
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _MAX_PASSWORD_FILE_BYTES = 65_535
 

@@ -12,11 +12,9 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 
-from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.broker.address import LOOPBACK, BrokerAddress
 from whittlecdn.broker.children import child_process, when_parent_ends
 from whittlecdn.scheduling.errors import RunError
-
-LOOPBACK = "127.0.0.1"
 
 
 def free_port() -> int:

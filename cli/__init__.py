@@ -1,1 +1,1 @@
-"""Commands and what they print. No logic lives here."""
+"""The commands: their options, and what they print. The work is done in the folders below."""

@@ -1,16 +1,14 @@
-"""Listening for HTTP: the socket, aiohttp's server on it, and plain answers."""
+"""Serving HTTP on a listening port, and the responses that have no file in them."""
 
 import contextlib
 import logging
-import os
-import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from http import HTTPStatus
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from whittlecdn.scheduling.errors import InputError
+from whittlecdn.agents.runtime.sockets import BACKLOG, Listener
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -18,9 +16,7 @@ KEEPALIVE_S = 75
 SEND_TIMEOUT_S = 300
 """A client that accepts nothing for this long is cut off."""
 
-_BACKLOG = 4096
 _MOST_OPEN_FILES = 2**20
-_UNSENT_BYTES = 2**18
 _SHUTDOWN_S = 0.2
 _EXTRA_HEADERS = {
     HTTPStatus.METHOD_NOT_ALLOWED: {"Allow": "GET, HEAD"},
@@ -28,36 +24,8 @@ _EXTRA_HEADERS = {
 }
 
 
-def bind(host: str, port: int) -> socket.socket:
-    """Clients that connect before `serving` begins wait for it."""
-    if not host.strip():
-        raise InputError("--host is empty; 0.0.0.0 means every interface")
-    try:
-        family = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0][0]
-        listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)
-    except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        cause = os.strerror(number) if number > 0 else "no such host"
-        raise InputError(f"cannot listen on {host} port {port}: {cause}") from None
-    # Else the kernel takes megabytes for a stalled client before we learn that it has stalled.
-    with contextlib.suppress(AttributeError, OSError):
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-    return listener
-
-
-def url_of(listener: socket.socket) -> str:
-    host, port = listener.getsockname()[:2]
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-
-
-def free_urls(host: str, names: Iterable[str]) -> dict[str, str]:
-    """A different free port for each name."""
-    with contextlib.ExitStack() as stack:
-        return {name: url_of(stack.enter_context(bind(host, 0))) for name in names}
-
-
 @contextlib.asynccontextmanager
-async def serving(listener: socket.socket, handler: Handler) -> AsyncIterator[None]:
+async def serving(listener: Listener, handler: Handler) -> AsyncIterator[None]:
     """A handler is cancelled when its client hangs up."""
     allow_many_connections()
     logger = logging.Logger(__name__)
@@ -72,7 +40,8 @@ async def serving(listener: socket.socket, handler: Handler) -> AsyncIterator[No
     runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_S)
     await runner.setup()
     try:
-        await web.SockSite(runner, listener, backlog=_BACKLOG).start()
+        for each in listener.sockets:
+            await web.SockSite(runner, each, backlog=BACKLOG).start()
         yield
     finally:
         await runner.cleanup()

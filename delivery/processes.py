@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import socket
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -10,13 +9,14 @@ from whittlecdn.agents.queue import QueueAgent
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.process import make_runner
 from whittlecdn.agents.runtime.runner import clock, first_of
+from whittlecdn.agents.runtime.sockets import Listener
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.delivery.gateway.access_log import AccessLog
 from whittlecdn.delivery.gateway.dispatcher import Dispatcher
 from whittlecdn.delivery.gateway.handler import Front
 from whittlecdn.delivery.gateway.origin_client import Replicas, client_session
 from whittlecdn.delivery.gateway.piece_scheduler import HttpTransfer
-from whittlecdn.delivery.listener import serving, url_of
+from whittlecdn.delivery.listener import serving
 from whittlecdn.delivery.origin.directory import Store
 from whittlecdn.delivery.origin.handler import Origin
 from whittlecdn.delivery.wire import router_of
@@ -27,7 +27,7 @@ _ASSEMBLY_S = 60
 
 async def run_servers(
     cluster: Cluster,
-    places: Mapping[str, tuple[socket.socket, Path]],
+    places: Mapping[str, tuple[Listener, Path]],
     broker: BrokerAddress,
     *,
     seed: int,
@@ -43,14 +43,14 @@ async def run_servers(
         for agent, (listener, directory) in zip(agents, places.values(), strict=True):
             origin = Origin(agent, stores[directory], router, lends=cluster.policy.busy_only)
             await stack.enter_async_context(serving(listener, origin.handle))
-            agent.log.info("listening", url=url_of(listener), directory=str(directory))
+            agent.log.info("listening", url=listener.url, directory=str(directory))
         await runner.run()
 
 
 async def run_queues(
     cluster: Cluster,
     files: Sequence[str],
-    listeners: Sequence[socket.socket],
+    listeners: Sequence[Listener],
     broker: BrokerAddress,
     *,
     access_log: AccessLog | None = None,
@@ -78,7 +78,7 @@ async def run_queues(
                 await _until_assembled(agents)
             for listener in listeners:
                 await stack.enter_async_context(serving(listener, front.handle))
-                runner.host.log.info("listening", url=url_of(listener))
+                runner.host.log.info("listening", url=listener.url)
             if on_assembled:
                 on_assembled()
             await asyncio.Event().wait()

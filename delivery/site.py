@@ -22,15 +22,13 @@ SLOWEST_RATE = 1000
 _REST = "other"
 
 
-def serves_files(scenario: Scenario) -> bool:
-    """Whether its servers have urls and its file types paths. Half of either is a mistake."""
-    no_url = [name for name, server in scenario.servers.items() if not server.url]
-    no_paths = [name for name, file in scenario.files.items() if not file.paths]
-    if len(no_url) == len(scenario.servers) or len(no_paths) == len(scenario.files):
+def is_servable(scenario: Scenario) -> bool:
+    """`scenario.serves_files`, but an error if only some of its urls or paths are given."""
+    if not scenario.serves_files:
         return False
-    if no_url:
+    if missing := [name for name, server in scenario.servers.items() if not server.url]:
         raise InputError(
-            f"to serve files every server needs a url; it is missing from {listed(no_url)}"
+            f"to serve files every server needs a url; it is missing from {listed(missing)}"
         )
     require_paths(scenario)
     return True

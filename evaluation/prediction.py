@@ -24,7 +24,7 @@ def predicted_cost(
     scenario = as_scenario(scenario)
     policy = as_policy(policy, scenario)
     files, stored = scenario.files.values(), [len(on) for on in scenario.stored_on.values()]
-    rate = sum(file.arrival_rate for file in files)
+    rate = scenario.total_arrival_rate()
     if not rate or sum(stored) > _MOST_REPLICAS or any(file.estimated for file in files):
         return None
     if order is Order.FIFO:

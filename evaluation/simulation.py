@@ -23,7 +23,7 @@ from whittlecdn.evaluation.simulator.duration import default_duration
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
 from whittlecdn.scheduling.errors import InputError, RunError, listed, unknown
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Order, default_order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
@@ -95,7 +95,7 @@ class Experiment:
         if replications is None:
             replications = 1 if replay else DEFAULT_REPLICATIONS
         if order is None:
-            order = Order.SHORTEST if replay else Order.FIFO
+            order = default_order(trace=replay)
 
         if not (allow_overload or replay):
             require_stable(scenario)

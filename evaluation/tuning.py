@@ -25,7 +25,7 @@ from whittlecdn.evaluation.tuner.validation import (
     validate,
 )
 from whittlecdn.scheduling.errors import InputError, RunError
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Order, default_order
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.policy_file import format_tables
 from whittlecdn.scheduling.scenario import Scenario
@@ -87,6 +87,8 @@ def tune(
     allowed = Budget(budget)
     scenario = as_scenario(scenario)
     _require_tunable(scenario)
+    if order is None:
+        order = default_order(real_files=scenario.serves_files)
     checks = checks_of(scenario, allowed.checked_requests, seed, order)
     solving = stage(progress, 0, _OPTIMUM_SHARE)
     checking = stage(progress, SEARCH_SHARE, 1)
@@ -133,7 +135,7 @@ def _require_tunable(scenario: Scenario) -> None:
     files = scenario.files.values()
     if (replicas := sum(len(file.servers) for file in files)) > MAX_TUNED_REPLICAS:
         raise InputError(f"{replicas:,} replicas to tune; the limit is {MAX_TUNED_REPLICAS:,}")
-    if not any(file.arrival_rate for file in files):
+    if not scenario.total_arrival_rate():
         raise InputError(
             "there is no traffic to tune for: give the file types an arrival_rate and a "
             "mean_size, as `fit` does from an access log"

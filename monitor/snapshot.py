@@ -105,7 +105,7 @@ def take_snapshot(monitor: MonitorAgent, host: Host, now: float) -> Snapshot:
     recent, times = monitor.window.recent(), monitor.window.times
     rows = _Rows(monitor)
     arrivals = float(recent.arrivals.sum())
-    expected = recent.clock * sum(file.arrival_rate for file in monitor.scenario.files.values())
+    expected = recent.clock * monitor.scenario.total_arrival_rate()
     latest_lost = itertools.islice(reversed(monitor.down.items()), MOST_DRAWN)
     return Snapshot(
         cluster=host.topics.cluster,

@@ -7,7 +7,6 @@ slow one sees fewer and a stalled one holds just one.
 import asyncio
 import contextlib
 import ipaddress
-import os
 import socket
 import time
 from collections.abc import AsyncIterator, Collection
@@ -21,10 +20,11 @@ from prometheus_client.core import Metric
 from pydantic_core import to_json
 
 from whittlecdn.agents.runtime.runner import Runner, clock
+from whittlecdn.agents.runtime.sockets import http_url, listen
 from whittlecdn.monitor.agent import MonitorAgent
 from whittlecdn.monitor.metrics import families
 from whittlecdn.monitor.snapshot import take_snapshot
-from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.errors import quoted
 
 STREAM_VERSION = 1
 MAX_VIEWERS = 64
@@ -48,7 +48,7 @@ _HEADERS = {
 
 
 @dataclass(frozen=True)
-class Listener:
+class Endpoint:
     host: str
     port: int
     names: Collection[str] = ()
@@ -80,26 +80,28 @@ class Site:
         }
 
     @contextlib.asynccontextmanager
-    async def serving(self, listener: Listener) -> AsyncIterator[str]:
+    async def serving(self, endpoint: Endpoint) -> AsyncIterator[str]:
         """Listens for the length of the block, and gives the page's address."""
         runner = web.AppRunner(
-            self._application(listener),
+            self._application(endpoint),
             access_log=None,
             handler_cancellation=True,
             shutdown_timeout=_SHUTDOWN_S,
         )
         await runner.setup()
         try:
-            await _listen(runner, listener)
-            yield _url(*runner.addresses[0][:2])
+            listener = listen(endpoint.host, endpoint.port)
+            for each in listener.sockets:
+                await web.SockSite(runner, each).start()
+            yield _page_url(*listener.address)
         finally:
             await runner.cleanup()
 
-    def _application(self, listener: Listener) -> web.Application:
+    def _application(self, endpoint: Endpoint) -> web.Application:
         @web.middleware
         async def check_host(request: web.Request, handler: Handler) -> web.StreamResponse:
             name = _host_name(request.host)
-            if not listener.answers_to(name):
+            if not endpoint.answers_to(name):
                 hint = "start it with --allow-host"
                 raise web.HTTPForbidden(text=f"This monitor is not {quoted(name)}; {hint}.\n")
             return await handler(request)
@@ -182,18 +184,6 @@ class _Collected:
         return [self.family]
 
 
-async def _listen(runner: web.AppRunner, listener: Listener) -> None:
-    try:
-        await web.TCPSite(runner, listener.host, listener.port).start()
-    except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        cause = os.strerror(number) if number > 0 else "not an address of this machine"
-        raise InputError(
-            f"cannot listen on {quoted(listener.host)}, port {listener.port}: {cause}; "
-            "see --host and --port"
-        ) from None
-
-
 def _as_address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
         return ipaddress.ip_address(name)
@@ -205,7 +195,6 @@ def _host_name(header: str) -> str:
     return header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0]
 
 
-def _url(host: str, port: int) -> str:
-    if ipaddress.ip_address(host).is_unspecified:
-        host = "localhost"
-    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+def _page_url(host: str, port: int) -> str:
+    """A browser cannot open 0.0.0.0."""
+    return http_url("localhost" if ipaddress.ip_address(host).is_unspecified else host, port) + "/"

@@ -17,3 +17,12 @@ class Order(StrEnum):
         since the leader still gains on all others, only it can finish or be displaced.
         """
         return 0.05 if self is Order.SHORTEST else 0.0
+
+
+def default_order(*, trace: bool = False, real_files: bool = False) -> Order:
+    """The order for a user who names none.
+
+    Real sizes are heavy-tailed, so one large download would hold up many small ones under `fifo`.
+    Synthetic traffic keeps `fifo`, which the paper and the exact solver assume.
+    """
+    return Order.SHORTEST if trace or real_files else Order.FIFO

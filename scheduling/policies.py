@@ -96,6 +96,14 @@ class Policy:
         return np.array([self.weight(file) for file in scenario.files.values()])
 
 
+def require_live(policy: Policy) -> None:
+    if not policy.runs_live:
+        raise InputError(
+            f"the policy {policy.name} needs a coordinator and cannot run live; "
+            "see `whittlecdn simulate`"
+        )
+
+
 def shares(weights: list[float]) -> list[float]:
     """The fractions of a server's rate under `SPLIT`. If no weight is above zero, equal ones."""
     total = sum(weights)

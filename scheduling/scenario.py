@@ -1,7 +1,9 @@
 """A scenario: the servers, the file types, and which is stored where."""
 
 import hashlib
+import math
 from collections import Counter
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
@@ -127,6 +129,17 @@ class Scenario(Table):
             }
         )
         return hashlib.sha256(shared.encode()).hexdigest()[:12]
+
+    @property
+    def serves_files(self) -> bool:
+        """Whether it is meant to move real bytes: it has servers' urls and file types' paths."""
+        has_urls = any(server.url for server in self.servers.values())
+        return has_urls and any(file.paths for file in self.files.values())
+
+    def total_arrival_rate(self, files: Iterable[str] | None = None) -> float:
+        """Requests per second for those file types together; by default, for all."""
+        names = self.files if files is None else files
+        return math.fsum(self.files[name].arrival_rate for name in names)
 
     def scaled(self, factor: float | dict[str, float]) -> Self:
         """The same network with every arrival rate, or the named ones, multiplied."""

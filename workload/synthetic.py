@@ -25,7 +25,7 @@ class Synthetic:
         network = Network.of(scenario)
         self._cycle = scenario.cycle
         self._mean_sizes = network.mean_sizes
-        self.request_rate = float(network.arrival_rates.sum())
+        self.request_rate = scenario.total_arrival_rate()
 
         self._crowds = [
             (crowd, np.isin(list(scenario.files), crowd.files or list(scenario.files)))

@@ -16,7 +16,7 @@ _FASTEST_DEFAULT = 1000
 
 def service_time(scenario: Scenario) -> float:
     """Scenario seconds that the average request takes with all its servers to itself."""
-    total_rate = sum(file.arrival_rate for file in scenario.files.values())
+    total_rate = scenario.total_arrival_rate()
     return sum(
         (file.arrival_rate / total_rate if total_rate else 1 / len(scenario.files))
         * file.mean_size
@@ -40,7 +40,7 @@ def lag_warning(scenario: Scenario, speedup: float, delay: float, lateness: floa
     who = "The load generator" if lateness > delay / 2 else "The agents"
     # A backlog inflates the delay without limit, so it cannot say how far to slow down.
     by_delay = speedup * _SAFE_DELAY_SHARE * serving / delay
-    request_rate = sum(file.arrival_rate for file in scenario.files.values())
+    request_rate = scenario.total_arrival_rate()
     lower = _rounded(max(by_delay, min(speedup / 4, safe_speedup(scenario, request_rate))))
     return (
         f"{who} fell behind the clock: a request lost {delay:.3g} scenario seconds "

@@ -14,9 +14,8 @@ from whittlecdn.agents.queue.modelled import ModelledTransfer
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.protocol.messages import AgentId, Role, Terms
 from whittlecdn.protocol.topics import Topics
-from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.order import Order
-from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.order import Order, default_order
+from whittlecdn.scheduling.policies import Policy, require_live
 from whittlecdn.scheduling.scenario import Scenario
 
 _LONGEST_LABEL = 256
@@ -30,7 +29,7 @@ class Cluster:
     policy: Policy | None = None
     """None in a process that only sends or watches, and learns it from the others."""
     speedup: float | None = None
-    order: Order = Order.FIFO
+    order: Order = field(default_factory=default_order)
     queue_limit: int = DEFAULT_QUEUE_LIMIT
     lease_s: float = DEFAULT_LEASE_S
     topics: Topics = field(default=Topics(DEFAULT_CLUSTER))
@@ -40,11 +39,8 @@ class Cluster:
     """Tells people which process this is, when two must be told apart."""
 
     def __post_init__(self) -> None:
-        if self.policy and not self.policy.runs_live:
-            raise InputError(
-                f"the policy {self.policy.name} needs a coordinator and cannot run live; "
-                "see `whittlecdn simulate`"
-            )
+        if self.policy:
+            require_live(self.policy)
 
     def ledger(self, file: str, now: float) -> Ledger:
         assert self.speedup is not None

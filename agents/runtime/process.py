@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from whittlecdn.agents.agent import Agent
+from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.load import LoadAgent, Plan
 from whittlecdn.agents.load.tally import LiveResult
 from whittlecdn.agents.runtime.cluster import Cluster
@@ -41,6 +41,16 @@ def run_process(
 
     with asyncio.Runner(loop_factory=new_event_loop) as runner:
         return runner.run(with_stop())
+
+
+def run_until_stopped(job: Coroutine[Any, Any, None], log: Log, *, supervised: bool) -> None:
+    """Run a job that has no end of its own, such as hosting agents."""
+
+    async def main(stop: asyncio.Event) -> None:
+        await first_of(job, stop.wait())
+        log.info("stopped")
+
+    run_process(main, supervised=supervised)
 
 
 def new_incarnation() -> str:

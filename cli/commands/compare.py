@@ -4,25 +4,19 @@ from typing import Annotated
 import typer
 
 from whittlecdn.cli import output
-from whittlecdn.cli.commands.simulate import DelayOption, ReplicationsOption
+from whittlecdn.cli.experiment_options import ExperimentOptions, with_experiment
 from whittlecdn.cli.options import (
     STUDY,
-    AllowOverloadOption,
-    DurationOption,
     JsonOption,
-    OrderOption,
     ScenarioArgument,
-    SeedOption,
-    WarmupOption,
 )
-from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
-from whittlecdn.workload.requests import DEFAULT_SEED
 
 app = typer.Typer()
 
 
 @app.command(rich_help_panel=STUDY)
+@with_experiment
 def compare(
     source: ScenarioArgument,
     policies: Annotated[
@@ -35,16 +29,9 @@ def compare(
     ] = None,
     html: Annotated[Path | None, typer.Option(help="Write a report with plots here.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Write the table here.")] = None,
-    duration: DurationOption = None,
-    warmup: WarmupOption = None,
-    seed: SeedOption = DEFAULT_SEED,
-    replications: ReplicationsOption = None,
-    traces: TraceOption = None,
-    fields: FieldOption = None,
-    order: OrderOption = None,
-    delay: DelayOption = 0.0,
+    *,
+    experiment: ExperimentOptions,
     budget: Annotated[float, typer.Option(help="Seconds for tuning.")] = COMPARISON_BUDGET_SECONDS,
-    allow_overload: AllowOverloadOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Put all policies side by side: exact where that is cheap, otherwise simulated."""
@@ -54,7 +41,7 @@ def compare(
     for path in filter(None, [html, csv]):
         check_writable(path)
     scenario = load_scenario(source)
-    workload = workload_for(scenario, traces, fields)
+    keywords = experiment.keywords(scenario)
     with output.progress("Comparing") as progress:
         from whittlecdn.evaluation import comparison as comparing
         from whittlecdn.evaluation.report import rows
@@ -62,16 +49,9 @@ def compare(
         comparison = comparing.compare(
             scenario,
             policies or comparing.EVERY_POLICY,
-            duration=duration,
-            warmup=warmup,
-            seed=seed,
-            replications=replications,
-            order=order,
-            workload=workload,
-            delay=delay,
             budget=budget,
-            allow_overload=allow_overload,
             progress=progress,
+            **keywords,
         )
     if as_json:
         output.print_json(comparison)

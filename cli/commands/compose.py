@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from whittlecdn.cli.deployment import MAX_SPEEDUP
+from whittlecdn.cli.cluster_options import MAX_SPEEDUP
 from whittlecdn.cli.options import LIVE, AllowOverloadOption, PolicyOption, ScenarioArgument, within
 
 app = typer.Typer()

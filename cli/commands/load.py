@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from whittlecdn.cli import output
-from whittlecdn.cli.commands.hosts import FILES, ModelledOption
-from whittlecdn.cli.deployment import Deployment, SpeedupOption, with_deployment
+from whittlecdn.cli.cluster_options import FILES, ModelledOption, SpeedupOption, with_deployment
 from whittlecdn.cli.options import (
     LIVE,
     MAX_SEED,
@@ -18,6 +17,7 @@ from whittlecdn.cli.options import (
     within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
+from whittlecdn.deploy.deployment import Deployment
 from whittlecdn.scheduling.errors import InputError
 
 if TYPE_CHECKING:
@@ -64,7 +64,6 @@ FilesOption = Annotated[
 @app.command(rich_help_panel=LIVE)
 @with_deployment
 def load(
-    deployment: Deployment,
     source: ScenarioArgument,
     duration: DurationOption = None,
     warmup: WarmupOption = None,
@@ -78,6 +77,8 @@ def load(
     directory: FilesOption = None,
     modelled: ModelledOption = False,
     as_json: JsonOption = False,
+    *,
+    deployment: Deployment,
 ) -> None:
     """Send requests to a running cluster and wait for them. `--duration inf` never stops."""
     from whittlecdn.agents.load import Plan
@@ -122,13 +123,13 @@ def load(
 
 def _url(scenario: "Scenario", source: str, given: str | None, modelled: bool) -> str | None:
     """Where to send real requests; None for modelled ones."""
-    from whittlecdn.delivery.site import check_url, serves_files
+    from whittlecdn.delivery.site import check_url, is_servable
 
     if given and modelled:
         raise InputError("--url sends real requests, so it cannot go with --modelled")
     if given:
         return check_url(given)
-    if modelled or not serves_files(scenario):
+    if modelled or not is_servable(scenario):
         return None
     if url := next((file.url for file in scenario.files.values() if file.url), None):
         return url

@@ -1,15 +1,19 @@
+import dataclasses
+import functools
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from whittlecdn.agents.defaults import LogLevel
+from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.cli import output
-from whittlecdn.cli.deployment import Deployment, with_deployment
+from whittlecdn.cli.cluster_options import with_deployment
 from whittlecdn.cli.options import LIVE, ScenarioArgument, within
+from whittlecdn.deploy.deployment import Deployment
 from whittlecdn.scheduling.errors import InputError
 
 if TYPE_CHECKING:
-    import asyncio
-
     from whittlecdn.scheduling.policies import Policy
     from whittlecdn.scheduling.scenario import Scenario
 
@@ -55,53 +59,37 @@ PolicyHintOption = Annotated[
 @app.command(rich_help_panel=LIVE)
 @with_deployment
 def monitor(
-    deployment: Deployment,
     source: ScenarioArgument,
-    host: HostOption = "127.0.0.1",
+    host: HostOption = LOOPBACK,
     port: PortOption = None,
     allow_host: AllowHostOption = None,
     terminal: TerminalOption = False,
     policy: PolicyHintOption = None,
+    *,
+    deployment: Deployment,
 ) -> None:
     """Watch a running cluster: a live page, Prometheus metrics, or a view in the terminal."""
-    import contextlib
-    import dataclasses
-    from pathlib import Path
-
-    from whittlecdn.agents.defaults import LogLevel
-    from whittlecdn.agents.runtime.process import make_runner, new_incarnation, run_process
-    from whittlecdn.agents.runtime.runner import first_of
-    from whittlecdn.monitor.agent import MonitorAgent
-    from whittlecdn.monitor.forecaster import keep_forecasting
-    from whittlecdn.monitor.terminal_view import show_in_terminal
-    from whittlecdn.monitor.web import Listener, Site
+    from whittlecdn.agents.runtime.process import run_process
+    from whittlecdn.monitor.process import run_monitor
+    from whittlecdn.monitor.web import Endpoint
     from whittlecdn.scheduling.scenario_file import load_scenario
 
-    if not host.strip():
-        raise InputError("--host is empty; 0.0.0.0 means every interface")
     scenario = load_scenario(source)
-    hint = _read_hint(policy, scenario)
-    # Logs would only repeat a parent's, or scroll over the view.
+    # Logs would only repeat those of a parent process, or scroll over the terminal view.
     if deployment.supervised or (terminal and not deployment.log_level):
         deployment = dataclasses.replace(deployment, log_level=LogLevel.ERROR)
-    cluster = deployment.join(source, scenario)
-    incarnation, title = new_incarnation(), Path(source).name
-    agent = MonitorAgent(incarnation[:6], scenario, cluster.log)
-    runner = make_runner(
-        cluster, [agent], deployment.address(), deployment.health_file, incarnation
+    page = Endpoint(host, DEFAULT_PORT if port is None else port, allow_host or ())
+    main = functools.partial(
+        run_monitor,
+        deployment.join(source, scenario),
+        deployment.address(),
+        title=Path(source).name,
+        tuned=_read_hint(policy, scenario),
+        page=None if terminal and port is None else page,
+        terminal=output.stdout if terminal else None,
+        health_file=deployment.health_file,
+        on_listening=_announce,
     )
-
-    async def main(stop: "asyncio.Event") -> None:
-        heading = title
-        async with contextlib.AsyncExitStack() as stack:
-            if port is not None or not terminal:
-                listener = Listener(host, DEFAULT_PORT if port is None else port, allow_host or ())
-                url = await stack.enter_async_context(Site(agent, runner, title).serving(listener))
-                _announce(url)
-                heading += f" at {url}"
-            views = [show_in_terminal(output.stdout, agent, runner, heading)] if terminal else []
-            await first_of(runner.run(), stop.wait(), keep_forecasting(agent, hint), *views)
-
     run_process(main, supervised=deployment.supervised)
 
 

@@ -1,11 +1,10 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
 from whittlecdn.cli import output
-from whittlecdn.cli.deployment import (
-    Deployment,
+from whittlecdn.cli.cluster_options import (
     MonitorOption,
     MonitorPortOption,
     QueueLimitOption,
@@ -25,14 +24,9 @@ from whittlecdn.cli.options import (
     within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
-from whittlecdn.scheduling.order import Order
+from whittlecdn.deploy.deployment import Deployment
+from whittlecdn.scheduling.order import default_order
 from whittlecdn.workload.requests import DEFAULT_SEED, Window
-
-if TYPE_CHECKING:
-    import asyncio
-
-    from whittlecdn.agents.load.tally import LiveResult
-    from whittlecdn.agents.runtime.cluster import Cluster
 
 app = typer.Typer()
 
@@ -44,7 +38,6 @@ WorkersOption = Annotated[
 @app.command(rich_help_panel=LIVE)
 @with_deployment
 def run(
-    deployment: Deployment,
     source: ScenarioArgument = "trio",
     policy: PolicyOption = "whittle",
     duration: DurationOption = None,
@@ -60,13 +53,14 @@ def run(
     monitor_port: MonitorPortOption = 0,
     allow_overload: AllowOverloadOption = False,
     as_json: JsonOption = False,
+    *,
+    deployment: Deployment,
 ) -> None:
     """Run a whole cluster on this machine, under load, and print what it cost."""
     from whittlecdn.agents.load import Plan
     from whittlecdn.agents.load.speedup import safe_speedup
-    from whittlecdn.agents.runtime.process import run_process, send_load
-    from whittlecdn.agents.runtime.runner import clock
     from whittlecdn.cli import live
+    from whittlecdn.deploy.modelled import run_under_load
     from whittlecdn.scheduling.policy_file import load_policy
     from whittlecdn.scheduling.scenario_file import load_scenario
 
@@ -87,49 +81,19 @@ def run(
         scenario,
         policy=load_policy(policy, scenario),
         speedup=speedup,
-        order=order or (Order.SHORTEST if trace else Order.FIFO),
+        order=order or default_order(trace=bool(trace)),
         queue_limit=queue_limit,
     )
-
-    async def main(stop: "asyncio.Event") -> "LiveResult":
-        commands = _worker_commands(source, policy, seed, cluster, workers)
-        beside = [] if commands else cluster.all_agents(seed, clock())
-        if watched:
-            commands.append(live.monitor_command(source, policy, monitor_port))
-        async with live.local_cluster(deployment, commands) as broker:
-            with output.progress("running") as progress:
-                return await send_load(
-                    cluster,
-                    plan,
-                    broker,
-                    stop,
-                    beside=beside,
-                    health_file=deployment.health_file,
-                    on_progress=progress,
-                )
-
-    live.print_summary(run_process(main), source, as_json)
-
-
-def _worker_commands(
-    source: str, policy: str, seed: int, cluster: "Cluster", workers: int
-) -> list[list[str]]:
-    """None for one worker, which is this process.
-
-    A worker hosts queues or servers, not both: servers that share a process answer an index in
-    one packet.
-    """
-    if workers == 1:
-        return []
-    shared = [f"--policy={policy}", f"--speedup={cluster.speedup!r}", "--allow-overload"]
-    queue = [f"--order={cluster.order}", f"--queue-limit={cluster.queue_limit}"]
-    server_shards = min(workers // 2, len(cluster.scenario.servers))
-    queue_shards = min(workers - server_shards, len(cluster.scenario.files))
-    return [
-        [role, *shared, *own, f"--shard={shard + 1}/{shards}", "--", source]
-        for role, own, shards in (
-            ("queue", queue, queue_shards),
-            ("server", [f"--seed={seed}"], server_shards),
+    with output.progress("running") as progress:
+        result = run_under_load(
+            deployment,
+            cluster,
+            plan,
+            source=source,
+            policy=policy,
+            workers=workers,
+            monitor_port=monitor_port if watched else None,
+            warn=output.warn,
+            on_progress=progress,
         )
-        for shard in range(shards)
-    ]
+    live.print_summary(result, source, as_json)

@@ -1,33 +1,31 @@
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
+from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.cli import output
-from whittlecdn.cli.commands.hosts import DEFAULT_PORT, LOOPBACK, AccessLogOption, HostOption
-from whittlecdn.cli.deployment import (
-    Deployment,
+from whittlecdn.cli.cluster_options import (
+    AccessLogOption,
+    HostOption,
     MonitorOption,
     MonitorPortOption,
     QueueLimitOption,
     with_deployment,
 )
 from whittlecdn.cli.options import LIVE, AllowOverloadOption, OrderOption, PolicyOption, within
+from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Deployment
 from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import default_order
 
 if TYPE_CHECKING:
-    import asyncio
-
     from whittlecdn.scheduling.scenario import Scenario
 
 app = typer.Typer()
 
 DEFAULT_SERVERS, DEFAULT_RATE = 3, "100 MB/s"
 MAX_SERVERS = 256
-_MOST_SERVER_PROCESSES = 4
 
 DirectoryArgument = Annotated[Path, typer.Argument(metavar="DIR", help="The files to serve.")]
 ServersOption = Annotated[
@@ -62,12 +60,11 @@ SaveOption = Annotated[
 @app.command(rich_help_panel=LIVE)
 @with_deployment
 def serve(
-    deployment: Deployment,
     directory: DirectoryArgument,
     servers: ServersOption = None,
     rate: RateOption = None,
     replicas: ReplicasOption = None,
-    port: PortOption = DEFAULT_PORT,
+    port: PortOption = DEFAULT_HTTP_PORT,
     host: HostOption = LOOPBACK,
     given: GivenOption = None,
     save_scenario: SaveOption = None,
@@ -78,56 +75,45 @@ def serve(
     monitor: MonitorOption = False,
     monitor_port: MonitorPortOption = 0,
     allow_overload: AllowOverloadOption = False,
+    *,
+    deployment: Deployment,
 ) -> None:
     """Serve a directory over HTTP from a cluster on this machine."""
-    from whittlecdn.agents.runtime.process import run_process
-    from whittlecdn.agents.runtime.runner import first_of
+    from whittlecdn.agents.runtime.sockets import listen
     from whittlecdn.cli import live
     from whittlecdn.delivery.gateway.access_log import AccessLog
-    from whittlecdn.delivery.listener import bind, free_urls, url_of
-    from whittlecdn.delivery.processes import run_queues
-    from whittlecdn.delivery.site import placed
+    from whittlecdn.deploy.real_files import on_this_machine, serve_directory
     from whittlecdn.scheduling.policy_file import load_policy
     from whittlecdn.scheduling.scenario_file import format_scenario
     from whittlecdn.scheduling.storage import write_atomically
 
     network = _network(directory, given, servers, rate, replicas)
     live.refuse_overload(network, allow_overload)
-    listener = bind(host, port)
-    url = url_of(listener)
-    scenario = placed(network, directory, free_urls(LOOPBACK, network.servers), url)
+    gateway = listen(host, port)
+    scenario = on_this_machine(network, directory, gateway)
     cluster = deployment.join(
         given or "serve",
         scenario,
         policy=load_policy(policy, scenario),
         speedup=1.0,
-        order=order or Order.SHORTEST,
+        order=order or default_order(real_files=True),
         queue_limit=queue_limit,
     )
     log = AccessLog(access_log, cluster.log) if access_log else None
     if save_scenario:
         write_atomically(save_scenario, format_scenario(scenario))
 
-    async def main(stop: "asyncio.Event") -> None:
-        with tempfile.TemporaryDirectory(prefix="whittlecdn-") as scratch:
-            source = Path(scratch, "serve.toml")
-            write_atomically(source, format_scenario(scenario))
-            commands = _server_commands(source, directory, policy, len(scenario.servers))
-            if monitor or monitor_port:
-                commands.append(live.monitor_command(str(source), policy, monitor_port))
-            async with live.local_cluster(deployment, commands) as broker:
-                life = run_queues(
-                    cluster,
-                    list(scenario.files),
-                    [listener],
-                    broker,
-                    access_log=log,
-                    health_file=deployment.health_file,
-                    on_assembled=lambda: output.say(f"Serving {directory} at {url}/"),
-                )
-                await first_of(life, stop.wait())
-
-    run_process(main, supervised=deployment.supervised)
+    serve_directory(
+        deployment,
+        cluster,
+        directory,
+        gateway,
+        policy=policy,
+        access_log=log,
+        monitor_port=monitor_port if monitor or monitor_port else None,
+        warn=output.warn,
+        on_ready=lambda: output.say(f"Serving {directory} at {gateway.url}/"),
+    )
 
 
 def _network(
@@ -156,14 +142,3 @@ def _network(
         raise InputError(f"--rate must be from 1 kB/s to {LARGEST:g} B/s, such as '20 MB/s'")
     servers = servers or DEFAULT_SERVERS
     return site.derive(directory, servers, bytes_per_s, replicas or servers)
-
-
-def _server_commands(source: Path, directory: Path, policy: str, servers: int) -> list[list[str]]:
-    """Every option that a WHITTLECDN_ variable could turn astray is given."""
-    shards = min(servers, _MOST_SERVER_PROCESSES)
-    shared = [f"--policy={policy}", f"--host={LOOPBACK}", f"--directory={directory}"]
-    shared += ["--speedup=1", "--allow-overload"]
-    return [
-        ["server", *shared, f"--shard={shard + 1}/{shards}", "--", str(source)]
-        for shard in range(shards)
-    ]

@@ -13,7 +13,6 @@ from whittlecdn.cli.options import (
     SeedOption,
 )
 from whittlecdn.evaluation.defaults import BUDGET_SECONDS
-from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.units import figure
 from whittlecdn.workload.requests import DEFAULT_SEED
 
@@ -35,13 +34,11 @@ def tune(
     as_json: JsonOption = False,
 ) -> None:
     """Compute better index tables for one network, to run with `--policy FILE`."""
-    from whittlecdn.delivery.site import serves_files
     from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.scheduling.storage import check_writable
 
     check_writable(path)
     scenario = load_scenario(source)
-    order = order or (Order.SHORTEST if serves_files(scenario) else Order.FIFO)
     with output.progress("Tuning") as progress:
         from whittlecdn import evaluation
 

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from whittlecdn.deploy.shards import Shard, shards
 from whittlecdn.protocol.messages import Role
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.scenario import Scenario
@@ -27,7 +28,7 @@ class Container:
     """Fit to be a service's, an image's and a host's name."""
     role: Role
     agents: Sequence[str]
-    shard: str | None = None
+    shard: Shard | None = None
     """Set if the agents are chosen by `--shard`, not by name."""
 
 
@@ -48,7 +49,7 @@ def containers_for(scenario: Scenario, pack: int) -> list[Container]:
     return [
         container
         for role, names in roles.items()
-        for container in (_one_each(role, names) if pack == 1 else _shards(role, names, pack))
+        for container in (_one_each(role, names) if pack == 1 else _packed(role, names, pack))
     ]
 
 
@@ -72,11 +73,10 @@ def relocated(scenario: Scenario, containers: Sequence[Container]) -> Scenario:
     return Scenario(servers=servers, files=files, cycle=scenario.cycle, crowds=scenario.crowds)
 
 
-def _shards(role: Role, names: list[str], pack: int) -> list[Container]:
-    count = math.ceil(len(names) / pack)
+def _packed(role: Role, names: list[str], pack: int) -> list[Container]:
     return [
-        Container(f"{role}s-{shard + 1}", role, names[shard::count], f"{shard + 1}/{count}")
-        for shard in range(count)
+        Container(f"{role}s-{shard.number}", role, shard.pick(names), shard)
+        for shard in shards(math.ceil(len(names) / pack))
     ]
 
 

@@ -10,7 +10,7 @@ import yaml
 
 from whittlecdn.agents.load.speedup import safe_speedup
 from whittlecdn.broker.mosquitto import USERS
-from whittlecdn.delivery.site import place_of, serves_files
+from whittlecdn.delivery.site import is_servable, place_of
 from whittlecdn.deploy.compose import staging
 from whittlecdn.deploy.compose.containers import (
     QUEUE_PORT,
@@ -19,7 +19,7 @@ from whittlecdn.deploy.compose.containers import (
     directory_of,
 )
 from whittlecdn.scheduling.errors import InputError, InputWarning
-from whittlecdn.scheduling.policies import Policy
+from whittlecdn.scheduling.policies import require_live
 from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.scenario_file import SHIPPED
@@ -46,8 +46,9 @@ def compose_file(
 ) -> str:
     """The text of a file that is to be saved in the current directory."""
     pack = pack or default_pack(scenario)
-    chosen = _live_policy(policy, scenario)
-    is_real = serves_files(scenario)
+    chosen = load_policy(policy, scenario)
+    require_live(chosen)
+    is_real = is_servable(scenario)
     if is_real and speedup not in (None, 1):
         raise InputError("--speedup does not apply to real files, which move in real time")
     given = {} if source in SHIPPED else {staging.SCENARIO: Path(source)}
@@ -81,16 +82,8 @@ def compose_file(
     )
 
 
-def _live_policy(source: str, scenario: Scenario) -> Policy:
-    policy = load_policy(source, scenario)
-    if not policy.runs_live:
-        raise InputError(f"the policy {policy.name} needs a coordinator and cannot run live")
-    return policy
-
-
 def _default_speedup(scenario: Scenario) -> float:
-    request_rate = sum(file.arrival_rate for file in scenario.files.values())
-    return min(safe_speedup(scenario, request_rate), _FASTEST_DEFAULT)
+    return min(safe_speedup(scenario, scenario.total_arrival_rate()), _FASTEST_DEFAULT)
 
 
 def _directories(source: str, scenario: Scenario) -> dict[str, str]:

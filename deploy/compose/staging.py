@@ -7,7 +7,7 @@ The `inputs` service runs it once, as `python -m whittlecdn.agents.compose.stagi
 import sys
 from pathlib import Path
 
-from whittlecdn.delivery.site import serves_files
+from whittlecdn.delivery.site import is_servable
 from whittlecdn.deploy.compose.containers import containers_for, relocated
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.policy_file import MAX_POLICY_BYTES
@@ -21,7 +21,7 @@ SCENARIO, POLICY = "scenario.toml", "policy.json"
 def stage(given: Path, inputs: Path, pack: int) -> None:
     if (given / SCENARIO).exists():
         scenario = load_scenario(given / SCENARIO)
-        if serves_files(scenario):
+        if is_servable(scenario):
             scenario = relocated(scenario, containers_for(scenario, pack))
         write_atomically(inputs / SCENARIO, format_scenario(scenario))
     if (given / POLICY).exists():

@@ -87,7 +87,7 @@ def family_of(scenario: Scenario, mean_lengths: Floats) -> Family:
     curves = np.array([np.ones(len(lengths)), np.log(lengths / 2) / 2, lengths == 1])
     traits = [np.outer(score, curve) for score in scores for curve in curves]
     traits += [np.outer(np.ones(len(files)), curve) for curve in curves[1:]]
-    share = network.arrival_rates / network.arrival_rates.sum()
+    share = network.arrival_rates / scenario.total_arrival_rate()
     return Family(
         base=log_worth + np.log(lengths) + np.log(own / pooled)[:, None],
         traits=np.array(traits) / 2,

@@ -21,7 +21,7 @@ def settling_requests(scenario: Scenario) -> float:
     One queue at load ρ needs 1/(1 − √ρ)², and more as rare, large requests bring more of the work.
     """
     network = Network.of(scenario)
-    shares = network.arrival_rates / network.arrival_rates.sum()
+    shares = network.arrival_rates / scenario.total_arrival_rate()
     spread = float(shares @ network.mean_sizes**2 / (shares @ network.mean_sizes) ** 2)
     return len(scenario.servers) * spread / (1 - math.sqrt(bottleneck(scenario).load)) ** 2
 
@@ -35,7 +35,7 @@ def checks_of(
     scenario: Scenario, requests: float, seed: int, order: Order | str | None
 ) -> Experiment:
     """The simulation that judges the result, of about so many requests in all."""
-    rate = sum(file.arrival_rate for file in scenario.files.values())
+    rate = scenario.total_arrival_rate()
     length = max(run_length(scenario, requests / _FEWEST_CHECKS), requests / _USUAL_CHECKS)
     # Traffic that varies is checked over the time that `simulate` gives it.
     duration = None if scenario.cycle or scenario.crowds else length / rate

@@ -36,7 +36,7 @@ def luck(scenario):
     services = sizes / capacity
     walk = np.concatenate([[0], np.cumsum(services[:-1] - np.diff(times))])
     waits = walk - np.minimum.accumulate(walk)
-    arrival_rate = sum(file.arrival_rate for file in scenario.files.values())
+    arrival_rate = scenario.total_arrival_rate()
     return (waits + services).sum() / DURATION / (arrival_rate / (capacity - arrival_rate))
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from testkit.processes import whittlecdn
 from tests.deploy.samples import HOSTILE_NAMES, scenario_with, write_site, write_tuned
 from tests.support.compose import CHECKOUT
-from whittlecdn.cli.commands.hosts import _chosen
 from whittlecdn.deploy.compose.containers import containers_for
 from whittlecdn.deploy.compose.document import STEADY_RATE_FACTOR, compose_file
 from whittlecdn.deploy.compose.staging import stage
+from whittlecdn.deploy.shards import hosted_names
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.scenario_file import SHIPPED, format_scenario, load_scenario
 from whittlecdn.scheduling.stability import bottleneck
@@ -86,7 +86,7 @@ def test_shards_host_every_agent_once(pack):
     hosted = {"queue": [], "server": []}
     for container in containers_for(scenario, pack):
         known = scenario.files if container.role == "queue" else scenario.servers
-        assert container.agents == _chosen("agent", known, None, container.shard)
+        assert container.agents == hosted_names("agent", known, None, str(container.shard))
         assert len(container.agents) <= pack
         hosted[container.role] += container.agents
     assert sorted(hosted["queue"]) == sorted(scenario.files)

@@ -17,7 +17,7 @@ from testkit.processes import PATIENCE_S
 from tests.monitor.watched import MARKUP, WITH_MARKUP, Watched, samples
 from whittlecdn.agents.runtime.runner import clock
 from whittlecdn.monitor import web
-from whittlecdn.monitor.web import Listener, Site
+from whittlecdn.monitor.web import Endpoint, Site
 from whittlecdn.scheduling.errors import InputError
 
 
@@ -29,7 +29,7 @@ async def served():
     runner = SimpleNamespace(host=network.monitor_node.host, now=clock)
     site = Site(network.monitor, runner, "demo")
     async with (
-        site.serving(Listener("127.0.0.1", 0)) as url,
+        site.serving(Endpoint("127.0.0.1", 0)) as url,
         aiohttp.ClientSession(url) as client,
     ):
         yield SimpleNamespace(
@@ -144,13 +144,13 @@ async def test_only_the_pages_own_files_are_served_and_only_by_its_own_names(ser
 @pytest.mark.parametrize(
     ("listener", "name", "answers"),
     [
-        (Listener("127.0.0.1", 0), "LocalHost.", True),
-        (Listener("127.0.0.1", 0), "::1", True),
-        (Listener("127.0.0.1", 0), "monitor", False),
-        (Listener("0.0.0.0", 0), "monitor", True),
-        (Listener("0.0.0.0", 0), "localhost.example", False),
-        (Listener("0.0.0.0", 0, ["Ops.example"]), "ops.example", True),
-        (Listener("127.0.0.1", 0, ["*"]), "any.example", True),
+        (Endpoint("127.0.0.1", 0), "LocalHost.", True),
+        (Endpoint("127.0.0.1", 0), "::1", True),
+        (Endpoint("127.0.0.1", 0), "monitor", False),
+        (Endpoint("0.0.0.0", 0), "monitor", True),
+        (Endpoint("0.0.0.0", 0), "localhost.example", False),
+        (Endpoint("0.0.0.0", 0, ["Ops.example"]), "ops.example", True),
+        (Endpoint("127.0.0.1", 0, ["*"]), "any.example", True),
     ],
 )
 def test_the_names_that_it_answers_to(listener, name, answers):
@@ -159,5 +159,5 @@ def test_the_names_that_it_answers_to(listener, name, answers):
 
 async def test_a_port_in_use_is_named(served):
     with pytest.raises(InputError, match=f"port {served.url.port}: Address already in use"):
-        async with served.site.serving(Listener("127.0.0.1", served.url.port)):
+        async with served.site.serving(Endpoint("127.0.0.1", served.url.port)):
             pass

@@ -49,14 +49,14 @@ def test_traffic_that_follows_the_model_is_found_to(logs_of):
     assert fit.traffic.size_variability == pytest.approx(1, abs=0.05)
     assert fit.traffic.burstiness == pytest.approx(1, abs=0.25)
     assert fit.traffic.daily_swing == pytest.approx(1, abs=0.1)
-    rate = sum(file.arrival_rate for file in fit.scenario.files.values())
+    rate = fit.scenario.total_arrival_rate()
     assert rate == pytest.approx(0.5, rel=0.1)
 
 
 def test_the_scenario_routes_each_path_to_the_type_that_counted_it(logs_of):
     scenario = parse_scenario(format_scenario(fit_scenario(logs_of(LOG), types=7).scenario))
     router = Router({name: file.paths for name, file in scenario.files.items()})
-    rate = sum(file.arrival_rate for file in scenario.files.values())
+    rate = scenario.total_arrival_rate()
     for name, file in scenario.files.items():
         sizes = [entry.size for entry in ENTRIES if router.file_type(entry.path) == name]
         assert file.mean_size == pytest.approx(np.mean(sizes))

@@ -9,7 +9,7 @@ from testkit.known_costs import KNOWN_COSTS
 from testkit.processes import whittlecdn, whittlecdn_json
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.cli.main import app
-from whittlecdn.evaluation import InputError, compare, load_scenario, simulate
+from whittlecdn.evaluation import InputError, compare, load_scenario, simulate, tune
 from whittlecdn.scheduling.policy_file import load_policy
 
 
@@ -75,6 +75,8 @@ def test_real_files_are_tuned_for_the_order_that_serves_them(tmp_path):
     assert "order shortest" in printed_by(
         "tune", source, "-o", tmp_path / "t.json", "--budget", 0.1
     )
+    assert tune(source, budget=0.1).order == "shortest"
+    assert tune(source, budget=0.1, order="fifo").order == "fifo"
 
 
 def test_a_file_for_another_network_is_refused_by_name(tuned):

@@ -1,0 +1,112 @@
+"""The options of the commands that start or join a cluster."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
+from whittlecdn.cli.option_groups import option_group
+from whittlecdn.cli.options import within
+from whittlecdn.deploy.deployment import (
+    DEFAULT_BROKER,
+    READABLE_REQUESTS_PER_S,
+    Deployment,
+    variable,
+)
+
+MAX_SPEEDUP = 1e6
+
+# The panels of a command's `--help`.
+FILES, _BROKER, _LOGS = "Real files", "Broker", "Logs"
+
+
+def _setting(name: str, panel: str, help: str, **more: Any) -> dict[str, Any]:
+    flag = f"--{name.replace('_', '-')}"
+    return {
+        name: typer.Option(flag, envvar=variable(name), help=help, rich_help_panel=panel, **more)
+    }
+
+
+with_deployment = option_group(
+    Deployment,
+    **_setting(
+        "broker",
+        _BROKER,
+        "mqtt://host:port, or mqtts:// for TLS. "
+        f"Default: embedded for `run` and `serve`, else {DEFAULT_BROKER}.",
+        metavar="URL",
+    ),
+    **_setting("cluster", _BROKER, "Keeps clusters on one broker apart.", metavar="NAME"),
+    **_setting("username", _BROKER, "To log in with."),
+    **_setting("password_file", _BROKER, "Holds the password; or set WHITTLECDN_PASSWORD."),
+    **_setting("ca_file", _BROKER, "Certificates to trust, for mqtts://."),
+    **_setting(
+        "lease",
+        _BROKER,
+        "Wall-clock seconds of silence after which this process counts as dead.",
+        callback=within(0.2, 300),
+    ),
+    **_setting(
+        "log_level",
+        _LOGS,
+        "debug tells every event; info only who comes and goes. "
+        f"Default: debug up to {READABLE_REQUESTS_PER_S} requests a second.",
+        case_sensitive=False,
+    ),
+    **_setting("log_format", _LOGS, "Readable or JSON lines.", case_sensitive=False),
+    **_setting("log_dir", _LOGS, "Also write each agent's every event to a file here."),
+    **_setting("health_file", _LOGS, "Touched every second while connected."),
+    **_setting("supervised", _LOGS, "End with stdin.", hidden=True),
+    **_setting("few_filters", _BROKER, "Subscribe by wildcard.", hidden=True),
+)
+
+SpeedupOption = Annotated[
+    float | None,
+    typer.Option(
+        "--speedup",
+        envvar="WHITTLECDN_SPEEDUP",
+        callback=within(1e-9, MAX_SPEEDUP),
+        help="Scenario seconds per wall-clock second. Default: 1; `run` picks a safe one.",
+    ),
+]
+MonitorOption = Annotated[
+    bool, typer.Option("--monitor", help="Also serve the live page, and print its address.")
+]
+MonitorPortOption = Annotated[
+    int,
+    typer.Option(
+        "--monitor-port", callback=within(0, 65535), help="The live page's port; 0 is any free one."
+    ),
+]
+QueueLimitOption = Annotated[
+    int,
+    typer.Option(
+        "--queue-limit",
+        envvar="WHITTLECDN_QUEUE_LIMIT",
+        callback=within(1, 100 * DEFAULT_QUEUE_LIMIT),
+        help="The most requests that a queue holds; it refuses more.",
+    ),
+]
+HostOption = Annotated[
+    str,
+    typer.Option(envvar="WHITTLECDN_HOST", help="The address to listen on.", rich_help_panel=FILES),
+]
+AccessLogOption = Annotated[
+    Path | None,
+    typer.Option(
+        envvar="WHITTLECDN_ACCESS_LOG",
+        metavar="FILE",
+        readable=False,
+        help="Append a combined-format line for each request; - is stdout.",
+        rich_help_panel=FILES,
+    ),
+]
+ModelledOption = Annotated[
+    bool,
+    typer.Option(
+        "--modelled",
+        help="Move no real bytes, even if the scenario's servers have urls.",
+        rich_help_panel=FILES,
+    ),
+]

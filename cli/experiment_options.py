@@ -1,0 +1,58 @@
+"""The options that `simulate` and `compare` share: which requests, and how they are served."""
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from whittlecdn.cli.option_groups import option_group
+from whittlecdn.cli.options import (
+    AllowOverloadOption,
+    DurationOption,
+    OrderOption,
+    SeedOption,
+    WarmupOption,
+    within,
+)
+from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
+from whittlecdn.workload.requests import DEFAULT_SEED
+
+if TYPE_CHECKING:
+    from whittlecdn.scheduling.scenario import Scenario
+
+ReplicationsOption = Annotated[
+    int | None,
+    typer.Option("--replications", help="Independent runs. Default: 10, or 1 of a trace."),
+]
+DelayOption = Annotated[
+    float,
+    typer.Option(
+        "--delay",
+        callback=within(0, 1e15),
+        help="Scenario seconds from a change in a queue until its servers act on it.",
+    ),
+]
+
+
+@dataclass(frozen=True)
+class ExperimentOptions:
+    """The command line's form of the keywords that the Python functions of those names share."""
+
+    duration: DurationOption = None
+    warmup: WarmupOption = None
+    seed: SeedOption = DEFAULT_SEED
+    replications: ReplicationsOption = None
+    traces: TraceOption = None
+    fields: FieldOption = None
+    order: OrderOption = None
+    delay: DelayOption = 0.0
+    allow_overload: AllowOverloadOption = False
+
+    def keywords(self, scenario: "Scenario") -> dict[str, Any]:
+        """This reads the traces, if there are any."""
+        keywords = asdict(self)
+        workload = workload_for(scenario, keywords.pop("traces"), keywords.pop("fields"))
+        return keywords | {"workload": workload}
+
+
+with_experiment = option_group(ExperimentOptions)

@@ -1,0 +1,99 @@
+"""The settings that every process of a cluster takes: its broker, its lease and its logs.
+
+`--help` imports this module, so the methods import what is heavy only when they run.
+"""
+
+import dataclasses
+import os
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from whittlecdn.agents.defaults import DEFAULT_CLUSTER, DEFAULT_LEASE_S, LogFormat, LogLevel
+from whittlecdn.broker.address import LOOPBACK, BrokerAddress
+from whittlecdn.scheduling.storage import check_writable
+
+if TYPE_CHECKING:
+    from whittlecdn.agents.runtime.cluster import Cluster
+    from whittlecdn.scheduling.scenario import Scenario
+
+DEFAULT_BROKER = f"mqtt://{LOOPBACK}:1883"
+DEFAULT_HTTP_PORT = 8080
+READABLE_REQUESTS_PER_S = 20
+"""Above this rate, a log line for every event is more than anyone can read."""
+
+
+def variable(setting: str) -> str:
+    """The environment variable that carries a setting."""
+    return f"WHITTLECDN_{setting.upper()}"
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """How one process joins its cluster. Each field is an option and a variable of that name."""
+
+    broker: str | None = None
+    """None leaves it to the command: `run` and `serve` embed one, the others use the default."""
+    cluster: str = DEFAULT_CLUSTER
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    lease: float = DEFAULT_LEASE_S
+    log_level: LogLevel | None = None
+    log_format: LogFormat = LogFormat.TEXT
+    log_dir: Path | None = None
+    health_file: Path | None = None
+    supervised: bool = False
+    """Set for a child process, which must end when its parent does."""
+    few_filters: bool = False
+    """Set for a child process on the embedded broker; see `Cluster.few_filters`."""
+
+    def address(self) -> BrokerAddress:
+        return BrokerAddress.parse(
+            self.broker or DEFAULT_BROKER,
+            username=self.username,
+            password=os.environ.get(variable("password")),
+            password_file=self.password_file,
+            ca_file=self.ca_file,
+        )
+
+    def at_rate(self, requests_per_s: float) -> Self:
+        """With a log level to suit this many requests, unless the user chose one."""
+        quiet = requests_per_s > READABLE_REQUESTS_PER_S
+        level = self.log_level or (LogLevel.INFO if quiet else LogLevel.DEBUG)
+        return dataclasses.replace(self, log_level=level)
+
+    def join(self, source: str, scenario: "Scenario", **settings: Any) -> "Cluster":
+        """`settings` are the fields of `Cluster` that a deployment does not supply."""
+        from whittlecdn.agents.runtime.cluster import Cluster
+        from whittlecdn.agents.runtime.log_output import make_log
+        from whittlecdn.protocol.topics import Topics
+
+        if self.health_file:
+            check_writable(self.health_file)
+        return Cluster(
+            scenario,
+            make_log(self.log_level or LogLevel.INFO, self.log_format, self.log_dir),
+            lease_s=self.lease,
+            topics=Topics(self.cluster),
+            few_filters=self.few_filters,
+            whereabouts=f"{Path(source).name}, pid {os.getpid()} on {socket.gethostname()}",
+            **settings,
+        )
+
+    def for_child(self, broker: BrokerAddress) -> dict[str, str]:
+        """The environment in which a child process joins the same cluster, and ends with us."""
+        child = dataclasses.replace(
+            self,
+            broker=self.broker or str(broker),
+            health_file=None,
+            supervised=True,
+            few_filters=not self.broker,
+        )
+        environment = dict(os.environ)
+        for name, value in dataclasses.asdict(child).items():
+            environment.pop(variable(name), None)
+            if value is not None:
+                environment[variable(name)] = str(value)
+        return environment
