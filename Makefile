@@ -18,6 +18,7 @@ test-compose: .venv/dev
 lint: .venv/dev build/typing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	PYTHONPATH=build/typing $(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy -p whittlecdn
 
 paper: .venv/product
@@ -41,7 +42,7 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@ .venv/product
 
-# Type checkers need to see the folders as the one namespace that they install as.
+# Type checkers and import-linter need to see the folders as the one namespace that they install as.
 build/typing: Makefile
 	rm -rf $@
 	mkdir -p $@/whittlecdn

@@ -1,13 +1,8 @@
 """`compare`: the policies side by side on the same requests, exact where that is cheap."""
 
-import math
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
-
-import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
@@ -20,7 +15,8 @@ from whittlecdn.evaluation.inputs import (
     quietly,
     stage,
 )
-from whittlecdn.evaluation.intervals import ci95
+from whittlecdn.evaluation.ranking import Entry, Ranking
+from whittlecdn.evaluation.report.rows import as_csv
 from whittlecdn.evaluation.simulation import Experiment, Simulation
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
 from whittlecdn.evaluation.tuning import check_budget, tune
@@ -30,62 +26,22 @@ from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
 from whittlecdn.workload.requests import DEFAULT_SEED, Workload
-from whittlecdn.workload.result import RESULT_VERSION
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
 _TUNING_SHARE = 0.4
 
 
-class Entry(BaseModel):
-    """One policy's line. Times are always simulated. An unstable policy has no figures."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    stable: bool
-    method: Literal["exact", "simulated"]
-    cost: float | None = None
-    ci95: float | None = None
-    error: float | None = None
-    """Of an exact cost: see `Solution.error`."""
-    gap: float | None = None
-    """How far the cost is above that of `Comparison.gap_to`, as a fraction."""
-    gap_ci95: float | None = None
-    mean_time: float | None = None
-    p99_time: float | None = None
-    largest_slowdown: float | None = None
-    policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
-    simulation: Simulation | None = Field(default=None, exclude=True, repr=False)
-
-
-class Comparison(BaseModel):
-    model_config = ConfigDict(frozen=True)
-
-    version: int = RESULT_VERSION
-    policies: dict[str, Entry]
-    """Cheapest first."""
-    gap_to: str | None
-    """`optimal` if its cost is known, otherwise the cheapest policy."""
-    skipped: dict[str, str]
-    """The policies that do not apply here, and why."""
-    warnings: list[str]
-    seed: int
-    duration: float
-    warmup: float
-    replications: int
-    order: Order
-    delay: float
-    experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
+class Comparison(Ranking):
+    """The result of `compare`: a ranking that can save itself as a table or a report."""
 
     def _repr_html_(self) -> str:
-        """What a notebook shows."""
+        """What a notebook shows. The page is imported only here, since it loads matplotlib."""
         from whittlecdn.evaluation.report.page import as_html_table
 
         return as_html_table(self)
 
     def save_csv(self, path: str | Path) -> None:
-        from whittlecdn.evaluation.report.rows import as_csv
-
         write_atomically(Path(path), as_csv(self))
 
     def save_html(
@@ -149,7 +105,7 @@ def compare(
             entries[name] = _entry(experiment, policy, stage(progress, begun, begun + share))
         except (NotSolvableError, RunError) as error:
             skipped[name] = str(error)
-    return _ranked(experiment, entries, skipped, warnings)
+    return Comparison.of(experiment, entries, skipped, warnings)
 
 
 def _means_tune(given: PolicyLike) -> bool:
@@ -206,40 +162,3 @@ def _solved(experiment: Experiment, policy: Policy) -> Solution | None:
     with suppress(NotSolvableError, RunError):
         return solve(experiment.scenario, policy, most_states=CHEAP_STATES)
     return None
-
-
-def _with_gap(entry: Entry, best: Entry) -> Entry:
-    assert entry.cost is not None and best.cost
-    spread = entry.ci95 or best.ci95
-    if entry is best:
-        spread = None
-    elif entry.ci95 and best.ci95 and entry.simulation and best.simulation:
-        # Both met the same requests, so most of their luck cancels.
-        spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
-    # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
-    gap = max(entry.cost / best.cost - 1, 0.0)
-    return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})
-
-
-def _ranked(
-    experiment: Experiment, entries: dict[str, Entry], skipped: dict[str, str], warnings: list[str]
-) -> Comparison:
-    costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
-    gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
-    if gap_to and costs[gap_to] > 0:
-        entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
-    runs = [entry.simulation for entry in entries.values() if entry.simulation]
-    ranking = sorted(entries, key=lambda name: (name != gap_to, costs.get(name, math.inf)))
-    return Comparison(
-        policies={name: entries[name] for name in ranking},
-        gap_to=gap_to,
-        skipped=skipped,
-        warnings=[*warnings, *dict.fromkeys(w for run in runs if run.stable for w in run.warnings)],
-        seed=experiment.seed,
-        duration=experiment.window.duration,
-        warmup=experiment.window.warmup,
-        replications=experiment.replications,
-        order=experiment.order,
-        delay=experiment.delay,
-        experiment=experiment,
-    )

@@ -1,1 +1,1 @@
-"""A regular package, so that no stray `tests` of a dependency can shadow it."""
+"""Every folder is a regular package: import-linter sees no others, and none can be shadowed."""

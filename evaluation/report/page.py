@@ -8,8 +8,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.axes import Axes
 
-from whittlecdn.evaluation.comparison import Comparison
 from whittlecdn.evaluation.inputs import Progress
+from whittlecdn.evaluation.ranking import Ranking
 from whittlecdn.evaluation.report import plots, rows
 from whittlecdn.evaluation.report.sweep import sweep
 from whittlecdn.evaluation.simulation import Simulation
@@ -37,56 +37,56 @@ class _Plot:
         return base64.b64encode(plots.svg(self.draw, self.height)).decode()
 
 
-def as_html(comparison: Comparison, title: str, progress: Progress) -> str:
+def as_html(ranking: Ranking, title: str, progress: Progress) -> str:
     return _rendered(
         "report.html",
-        comparison,
+        ranking,
         title=title,
-        version=comparison.version,
-        scenario=comparison.experiment.scenario,
-        verdict=_verdict(comparison),
-        plots=_plots(comparison, progress),
+        version=ranking.version,
+        scenario=ranking.experiment.scenario,
+        verdict=_verdict(ranking),
+        plots=_plots(ranking, progress),
     )
 
 
-def as_html_table(comparison: Comparison) -> str:
-    return _rendered("table.html", comparison)
+def as_html_table(ranking: Ranking) -> str:
+    return _rendered("table.html", ranking)
 
 
-def _rendered(template: str, comparison: Comparison, **more: object) -> str:
+def _rendered(template: str, ranking: Ranking, **more: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template(template).render(
-        headings=rows.headings(comparison),
-        rows=rows.rows(comparison),
-        notes=rows.notes(comparison),
+        headings=rows.headings(ranking),
+        rows=rows.rows(ranking),
+        notes=rows.notes(ranking),
         **more,
     )
 
 
-def _verdict(comparison: Comparison) -> str:
-    live = ((n, e) for n, e in comparison.policies.items() if e.stable and e.policy.runs_live)
+def _verdict(ranking: Ranking) -> str:
+    live = ((n, e) for n, e in ranking.policies.items() if e.stable and e.policy.runs_live)
     name, best = next(live, ("", None))
     if best is None:
         return "None of these policies both runs live and keeps up."
     verdict = f"Of the policies that whittlecdn runs live, {name} costs least"
-    if best.gap is not None and name != comparison.gap_to:
-        verdict += f": {best.gap:.1%} above {comparison.gap_to}"
+    if best.gap is not None and name != ranking.gap_to:
+        verdict += f": {best.gap:.1%} above {ranking.gap_to}"
     return verdict + (". The tune command writes its tables." if name == TUNED else ".")
 
 
-def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:
-    entries, scenario = comparison.policies, comparison.experiment.scenario
+def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
+    entries, scenario = ranking.policies, ranking.experiment.scenario
     yield _Plot(
         "Cost",
         "Whiskers are the 95% intervals of simulated costs.",
         lambda axes: plots.costs(axes, entries),
         height=0.9 + 0.27 * len(entries),
     )
-    if runs := _leading_runs(comparison):
+    if runs := _leading_runs(ranking):
         yield _Plot(
             "Running average cost",
             "From the end of the warm-up, averaged over the replications.",
@@ -105,7 +105,7 @@ def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:
         central = {Rule.OPTIMAL, Rule.BALANCED_FAIR}
         swept = {n: entries[n].policy for n in runs if entries[n].policy.rule not in central}
         if swept:
-            loads = sweep(comparison.experiment, swept, progress)
+            loads = sweep(ranking.experiment, swept, progress)
             yield _Plot(
                 "Cost against load",
                 "All traffic scaled alike; the dotted line is the table's. Tuned tables are not "
@@ -124,9 +124,9 @@ def _plots(comparison: Comparison, progress: Progress) -> Iterator[_Plot]:
     )
 
 
-def _leading_runs(comparison: Comparison) -> dict[str, Simulation]:
+def _leading_runs(ranking: Ranking) -> dict[str, Simulation]:
     """The usual yardsticks and the cheapest others: more lines than that cannot be told apart."""
-    runs = {n: e.simulation for n, e in comparison.policies.items() if e.simulation and e.stable}
+    runs = {n: e.simulation for n, e in ranking.policies.items() if e.simulation and e.stable}
     kept = sorted(runs, key=lambda name: name not in _ALWAYS_PLOTTED)[:_MOST_LINES]
     return {name: run for name, run in runs.items() if name in kept}
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from whittlecdn.evaluation.comparison import Entry
+from whittlecdn.evaluation.ranking import Entry
 from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica

@@ -3,48 +3,48 @@
 import csv
 import io
 
-from whittlecdn.evaluation.comparison import Comparison, Entry
+from whittlecdn.evaluation.ranking import Entry, Ranking
 from whittlecdn.scheduling.units import figure
 
 _NOTABLE_ERROR = 1e-3
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
 
 
-def headings(comparison: Comparison) -> list[str]:
-    gap = "over optimal" if comparison.gap_to == "optimal" else "over best"
+def headings(ranking: Ranking) -> list[str]:
+    gap = "over optimal" if ranking.gap_to == "optimal" else "over best"
     return ["policy", "cost", "± 95%", gap, "mean time", "p99 time", "slowdown"]
 
 
-def rows(comparison: Comparison) -> list[list[str]]:
-    return [[name, *_cells(entry)] for name, entry in comparison.policies.items()]
+def rows(ranking: Ranking) -> list[list[str]]:
+    return [[name, *_cells(entry)] for name, entry in ranking.policies.items()]
 
 
-def notes(comparison: Comparison) -> list[str]:
-    runs = f"{comparison.replications} × {figure(comparison.duration, 5)} s"
-    delay = f", delay {comparison.delay:g} s" if comparison.delay else ""
+def notes(ranking: Ranking) -> list[str]:
+    runs = f"{ranking.replications} × {figure(ranking.duration, 5)} s"
+    delay = f", delay {ranking.delay:g} s" if ranking.delay else ""
     return [
-        f"Simulated: {runs}, order {comparison.order}{delay}, seed {comparison.seed}, the same "
+        f"Simulated: {runs}, order {ranking.order}{delay}, seed {ranking.seed}, the same "
         "requests for every policy. Times are in seconds and always simulated.",
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
         "their replicas.",
         *(
             f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."
-            for name, entry in comparison.policies.items()
+            for name, entry in ranking.policies.items()
             if entry.error and entry.error > _NOTABLE_ERROR * abs(entry.cost or 0)
         ),
-        *(f"No {name}: {reason}." for name, reason in comparison.skipped.items()),
-        *(f"Warning: {warning}" for warning in comparison.warnings),
+        *(f"No {name}: {reason}." for name, reason in ranking.skipped.items()),
+        *(f"Warning: {warning}" for warning in ranking.warnings),
     ]
 
 
-def as_csv(comparison: Comparison) -> str:
+def as_csv(ranking: Ranking) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["policy", *_CSV_FIELDS, "version"])
-    for name, entry in comparison.policies.items():
+    for name, entry in ranking.policies.items():
         # A spreadsheet would run a name that starts like a formula.
         label = f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
-        writer.writerow([label, *entry.model_dump().values(), comparison.version])
+        writer.writerow([label, *entry.model_dump().values(), ranking.version])
     return text.getvalue()
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.project.test_layout import ROOT, ROW_OF
+from tests.project.test_layout import FOLDERS, ROOT
 
 PIP = [sys.executable, "-m", "pip", "--quiet"]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
@@ -27,7 +27,7 @@ def run(*command, **options):
 def source(tmp_path):
     """A copy, so that building leaves nothing in the checkout."""
     copy = tmp_path / "source"
-    for folder in ROW_OF:
+    for folder in FOLDERS:
         shutil.copytree(ROOT / folder, copy / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for name in "pyproject.toml", "README.md", "LICENSE":
         shutil.copy(ROOT / name, copy)

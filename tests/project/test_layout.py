@@ -1,4 +1,4 @@
-"""The rules of the source tree: who may import whom, and what must stay light."""
+"""Rules of the source tree beyond who imports whom, which import-linter checks in `make lint`."""
 
 import ast
 import re
@@ -8,20 +8,9 @@ import tomllib
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[2]
-ROWS = [
-    ["cli"],
-    ["deploy"],
-    ["delivery", "monitor"],
-    ["evaluation"],
-    ["agents"],
-    ["broker"],
-    ["protocol", "workload"],
-    ["scheduling"],
-]
-ROW_OF = {folder: number for number, row in enumerate(ROWS) for folder in row}
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+FOLDERS = list(PYPROJECT["tool"]["setuptools"]["package-dir"].values())
 
 
 def imports(folder):
@@ -41,28 +30,16 @@ def loaded_by(*modules):
     return set(done.stdout.split())
 
 
-@pytest.mark.parametrize("folder", ROW_OF)
-def test_a_folder_imports_only_from_rows_below(folder):
-    for path, module in imports(folder):
-        package, other, *_ = *module.split("."), None
-        if package == "whittlecdn" and other != folder:
-            assert ROW_OF[other] > ROW_OF[folder], f"{path} imports {module}"
-
-
-@pytest.mark.parametrize("folder", ["scheduling", "protocol"])
-def test_the_lowest_rows_have_no_clock_and_no_network(folder):
-    packages = {module.partition(".")[0] for _, module in imports(folder)}
-    assert not packages & {"asyncio", "socket", "time", "datetime", "aiohttp", "aiomqtt"}
-
-
 def test_a_plain_install_has_all_that_the_source_imports():
     def plain(name):
         return re.split(r"[^\w-]", name)[0].lower().replace("_", "-")
 
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    declared, providers = set(map(plain, project["dependencies"])), packages_distributions()
+    declared, providers = (
+        set(map(plain, PYPROJECT["project"]["dependencies"])),
+        packages_distributions(),
+    )
     declared.add("pydantic-core")  # pydantic pins its exact version.
-    for folder in ROW_OF:
+    for folder in FOLDERS:
         for path, module in imports(folder):
             package = module.partition(".")[0]
             if package not in {"whittlecdn", *sys.stdlib_module_names}:
@@ -74,8 +51,16 @@ def test_the_command_starts_without_heavy_imports():
     assert not heavy & loaded_by("whittlecdn.cli.main")
 
 
-def test_agents_need_neither_compiler_nor_plots():
-    paths = [path.relative_to(ROOT).with_suffix("") for path in ROOT.glob("agents/**/[a-z]*.py")]
+def test_no_live_process_needs_compiler_or_plots():
+    paths = [
+        path.relative_to(ROOT).with_suffix("")
+        for folder in ("agents", "delivery", "deploy", "monitor")
+        for path in (ROOT / folder).rglob("[a-z]*.py")
+    ]
     loaded = loaded_by(*(".".join(["whittlecdn", *path.parts]) for path in paths))
-    assert "whittlecdn.agents.runtime.runner" in loaded
+    assert "whittlecdn.delivery.gateway.handler" in loaded
     assert not {"numba", "matplotlib"} & loaded
+
+
+def test_modelled_agents_need_no_web_server():
+    assert "aiohttp" not in loaded_by("whittlecdn.cli.main", "whittlecdn.deploy.modelled")

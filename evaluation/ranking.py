@@ -1,0 +1,103 @@
+"""What a comparison finds: an entry for each policy, cheapest first. Reports are drawn from it."""
+
+import math
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
+
+from whittlecdn.evaluation.intervals import ci95
+from whittlecdn.evaluation.simulation import Experiment, Simulation
+from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.policies import Policy
+from whittlecdn.workload.result import RESULT_VERSION
+
+
+class Entry(BaseModel):
+    """One policy's line. Times are always simulated. An unstable policy has no figures."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    stable: bool
+    method: Literal["exact", "simulated"]
+    cost: float | None = None
+    ci95: float | None = None
+    error: float | None = None
+    """Of an exact cost: see `Solution.error`."""
+    gap: float | None = None
+    """How far the cost is above that of `Ranking.gap_to`, as a fraction."""
+    gap_ci95: float | None = None
+    mean_time: float | None = None
+    p99_time: float | None = None
+    largest_slowdown: float | None = None
+    policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
+    simulation: Simulation | None = Field(default=None, exclude=True, repr=False)
+
+
+class Ranking(BaseModel):
+    """The policies of one experiment, side by side."""
+
+    model_config = ConfigDict(frozen=True)
+
+    version: int = RESULT_VERSION
+    policies: dict[str, Entry]
+    """Cheapest first."""
+    gap_to: str | None
+    """`optimal` if its cost is known, otherwise the cheapest policy."""
+    skipped: dict[str, str]
+    """The policies that do not apply here, and why."""
+    warnings: list[str]
+    seed: int
+    duration: float
+    warmup: float
+    replications: int
+    order: Order
+    delay: float
+    experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
+
+    @classmethod
+    def of(
+        cls,
+        experiment: Experiment,
+        entries: dict[str, Entry],
+        skipped: dict[str, str],
+        warnings: list[str],
+    ) -> Self:
+        """Sorts the entries, and gives each its gap to the best."""
+        costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
+        gap_to = (
+            "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
+        )
+        if gap_to and costs[gap_to] > 0:
+            entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
+        runs = [entry.simulation for entry in entries.values() if entry.simulation]
+        ranking = sorted(entries, key=lambda name: (name != gap_to, costs.get(name, math.inf)))
+        return cls(
+            policies={name: entries[name] for name in ranking},
+            gap_to=gap_to,
+            skipped=skipped,
+            warnings=[
+                *warnings,
+                *dict.fromkeys(w for run in runs if run.stable for w in run.warnings),
+            ],
+            seed=experiment.seed,
+            duration=experiment.window.duration,
+            warmup=experiment.window.warmup,
+            replications=experiment.replications,
+            order=experiment.order,
+            delay=experiment.delay,
+            experiment=experiment,
+        )
+
+
+def _with_gap(entry: Entry, best: Entry) -> Entry:
+    assert entry.cost is not None and best.cost
+    spread = entry.ci95 or best.ci95
+    if entry is best:
+        spread = None
+    elif entry.ci95 and best.ci95 and entry.simulation and best.simulation:
+        # Both met the same requests, so most of their luck cancels.
+        spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
+    # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
+    gap = max(entry.cost / best.cost - 1, 0.0)
+    return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})
