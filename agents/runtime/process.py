@@ -12,7 +12,6 @@ from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.load import LoadAgent, Plan
 from whittlecdn.agents.load.tally import LiveResult
 from whittlecdn.agents.runtime.cluster import Cluster
-from whittlecdn.agents.runtime.event_loop import new_event_loop
 from whittlecdn.agents.runtime.runner import Runner, clock, first_of
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.broker.children import when_parent_ends
@@ -39,7 +38,8 @@ def run_process(
             when_parent_ends(request_stop)
         return await main(stop)
 
-    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+    # aiomqtt needs a selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(with_stop())
 
 
