@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from cachetools import LRUCache
+
 from whittlecdn.protocol.messages import Index
 from whittlecdn.scheduling.costs import Cost
 
@@ -33,7 +35,7 @@ class QueueView:
         self.total_time = 0.0
         """Of the `timed` downloads whose times were heard."""
         self._cost_function = cost
-        self._lives: dict[str, Counters] = {}
+        self._lives = LRUCache[str, Counters](_LIVES_REMEMBERED)
         self._watched_cost = 0.0
         self._heard_at = 0.0
         self._has_gap = True
@@ -56,10 +58,8 @@ class QueueView:
     def hear(self, index: Index, sender: str, clock: float) -> Counters:
         """Returns what is new. `clock` is the monitor's, in scenario seconds."""
         latest = Counters(index.arrived, index.done, index.refused, index.cost, index.clock)
-        former = self._lives.pop(sender, Counters())
+        former = self._lives.get(sender, Counters())
         self._lives[sender] = latest
-        if len(self._lives) > _LIVES_REMEMBERED:
-            del self._lives[next(iter(self._lives))]
         news = Counters._make(max(new - old, 0) for new, old in zip(latest, former, strict=True))
         self.totals = Counters._make(map(sum, zip(self.totals, news, strict=True)))
 

@@ -18,7 +18,7 @@ from whittlecdn.protocol.messages import (
     Request,
     Role,
 )
-from whittlecdn.protocol.topics import VERSION
+from whittlecdn.protocol.topics import VERSION, levels_of
 
 MAX_PACKET_BYTES = 4_000_000
 MAX_PACKET_MESSAGES = 500
@@ -72,12 +72,13 @@ def decode(topic: str, payload: bytes) -> Packet[Message]:
     """Raises `UnreadableError`, and nothing else, whatever the payload."""
     if len(payload) > MAX_PACKET_BYTES:
         raise UnreadableError("oversized")
-    levels = topic.split("/")
-    if len(levels) != 6 or levels[4] not in _PACKETS:
-        raise UnreadableError("unknown topic")
-    role, kind, subject = levels[3:]
     try:
-        packet = _PACKETS[kind].model_validate_json(payload, strict=True)
+        role, kind, subject = levels_of(topic)
+        model = _PACKETS[kind]
+    except (ValueError, KeyError):
+        raise UnreadableError("unknown topic") from None
+    try:
+        packet = model.model_validate_json(payload, strict=True)
     except ValidationError as error:
         fault = error.errors(include_url=False, include_input=False)[0]
         newer = fault["loc"] == ("version",) and fault["type"] == "less_than_equal"

@@ -4,6 +4,7 @@ The role is the sender's and has a level of its own, so that a broker's ACL can 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from whittlecdn.protocol.messages import Heartbeat, Message
 from whittlecdn.scheduling.errors import InputError
@@ -38,5 +39,15 @@ class Topics:
         return self.of(role, "echo", incarnation)
 
 
-def role_in(topic: str) -> str:
-    return topic.split("/")[3]
+class Levels(NamedTuple):
+    """What follows the cluster in a topic."""
+
+    role: str
+    kind: str
+    subject: str
+
+
+def levels_of(topic: str) -> Levels:
+    """The reverse of `Topics.of`. Raises `ValueError` for a topic of another shape."""
+    _, _, _, role, kind, subject = topic.split("/")
+    return Levels(role, kind, subject)

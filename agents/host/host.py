@@ -25,7 +25,7 @@ from whittlecdn.protocol.messages import (
     State,
 )
 from whittlecdn.protocol.packets import Publication, UnreadableError, decode, encode
-from whittlecdn.protocol.topics import ANY, Topics, role_in
+from whittlecdn.protocol.topics import ANY, Topics, levels_of
 from whittlecdn.scheduling.errors import InputError, listed
 
 _DROP_WARNING_INTERVAL_S = 5
@@ -105,7 +105,7 @@ class Host:
         listeners = self._listeners.get(topic, ())
         for message in packet.messages:
             if isinstance(message, Heartbeat):
-                self._hear(Source(role_in(topic), packet.sender), packet.seq, message, now)
+                self._hear(Source(levels_of(topic).role, packet.sender), packet.seq, message, now)
             elif listeners and (
                 not isinstance(message, State)
                 or self.membership.accept(message, packet.sender, packet.seq)

@@ -3,9 +3,10 @@
 A process is its own peer too, and hears of its own agents through the broker like anyone else.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from cachetools import LRUCache
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.protocol.messages import MAX_ASKS, AgentId, Heartbeat, State, Terms
@@ -59,7 +60,7 @@ class Membership:
         self._terms = terms
         self._claims: dict[AgentId, list[Peer]] = {}
         """The live peers that claim each name. The last, and newest, owns it."""
-        self._gone: OrderedDict[Source, _Order] = OrderedDict()
+        self._gone = LRUCache[Source, _Order](MAX_PEERS)
         """Remembered so that a late heartbeat cannot raise the dead."""
 
     def hear(self, sender: Source, seq: int, beat: Heartbeat, now: float) -> list[Change] | None:
@@ -74,7 +75,7 @@ class Membership:
             changes = self._drop(peer)
             peer = None
         if beat.leaving:
-            self._remember(sender, order)
+            self._gone[sender] = order
             return changes
         if peer is None:
             if len(self.peers) >= MAX_PEERS:
@@ -126,7 +127,7 @@ class Membership:
     def _drop(self, peer: Peer) -> list[Change]:
         del self.peers[peer.source]
         self.asks.pop(peer.source, None)
-        self._remember(peer.source, peer.order)
+        self._gone[peer.source] = peer.order
         changes = []
         for agent in peer.agents if peer.agents and peer.agrees else ():
             was_owner = self.owner(agent) is peer
@@ -140,9 +141,3 @@ class Membership:
                 changes.append(Change(agent, rest[-1], alive=True))
                 self.asks[rest[-1].source] = None
         return changes
-
-    def _remember(self, source: Source, order: _Order) -> None:
-        self._gone[source] = order
-        self._gone.move_to_end(source)
-        if len(self._gone) > MAX_PEERS:
-            self._gone.popitem(last=False)

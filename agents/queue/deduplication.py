@@ -3,6 +3,8 @@
 from collections import OrderedDict
 from dataclasses import dataclass, field
 
+from cachetools import LRUCache
+
 from whittlecdn.protocol.messages import Outcome, Request
 
 MAX_SENDERS = 256
@@ -19,7 +21,7 @@ class _Sender:
 class Receipts:
     def __init__(self) -> None:
         self._held: set[tuple[str, int]] = set()
-        self._senders: OrderedDict[str, _Sender] = OrderedDict()
+        self._senders = LRUCache[str, _Sender](MAX_SENDERS)
 
     def is_new(self, sender: str, request: Request) -> bool:
         """True once for each request, which is then held until it is settled."""
@@ -45,10 +47,6 @@ class Receipts:
             outcomes.popitem(last=False)
 
     def _sender(self, sender: str) -> _Sender:
-        if sender in self._senders:
-            self._senders.move_to_end(sender)
-        else:
+        if sender not in self._senders:
             self._senders[sender] = _Sender()
-            if len(self._senders) > MAX_SENDERS:
-                self._senders.popitem(last=False)
         return self._senders[sender]

@@ -8,13 +8,13 @@ import hashlib
 import json
 import logging
 import sys
-from collections import OrderedDict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, TextIO, cast
 
 import structlog
+from cachetools import LRUCache
 from structlog.typing import EventDict
 
 from whittlecdn.agents.agent import Log
@@ -82,7 +82,18 @@ def _escaped(text: str) -> str:
     return text if text.isprintable() else ascii(text)[1:-1]
 
 
+class _OpenFiles(LRUCache[str, TextIO]):
+    """Closes the least recently used file to make room for another."""
+
+    def popitem(self) -> tuple[str, TextIO]:
+        agent, file = super().popitem()
+        file.close()
+        return agent, file
+
+
 class _AgentFiles:
+    """A log file for each agent. There may be more agents than a process can have files open."""
+
     def __init__(self, directory: Path, style: LogFormat) -> None:
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -90,15 +101,12 @@ class _AgentFiles:
             raise InputError(f"{directory}: cannot keep logs there: {error.strerror}") from None
         self._directory = directory
         self._suffix = ".jsonl" if style is LogFormat.JSON else ".log"
-        self._open: OrderedDict[str, TextIO] = OrderedDict()
+        self._open = _OpenFiles(_MOST_OPEN_FILES)
 
     def write(self, agent: str, line: str) -> None:
         if agent not in self._open:
-            if len(self._open) == _MOST_OPEN_FILES:
-                self._open.popitem(last=False)[1].close()
             path = self._directory / (_file_name(agent) + self._suffix)
             self._open[agent] = path.open("a", encoding="utf-8", buffering=1)
-        self._open.move_to_end(agent)
         self._open[agent].write(line)
 
 

@@ -1,12 +1,12 @@
 """A queue process's requests to servers: what copy each has of a path, and pieces of it."""
 
 import asyncio
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import NamedTuple
 
 import aiohttp
+from cachetools import LRUCache
 from yarl import URL
 
 from whittlecdn.agents.agent import Log
@@ -63,7 +63,7 @@ class Replicas:
         self._session = session
         self._urls = urls
         self._log = log
-        self._surveys: OrderedDict[str, Survey] = OrderedDict()
+        self._surveys = LRUCache[str, Survey](_MOST_SURVEYS)
         self._under_way: dict[str, asyncio.Event] = {}
         self._turns = asyncio.Semaphore(_MOST_SURVEYS_AT_ONCE)
         self._asking: set[asyncio.Task[None]] = set()
@@ -86,9 +86,6 @@ class Replicas:
             if self._under_way.get(path) is ended:
                 del self._under_way[path]
         self._surveys[path] = survey
-        self._surveys.move_to_end(path)
-        if len(self._surveys) > _MOST_SURVEYS:
-            self._surveys.popitem(last=False)
         return survey
 
     async def fetch(self, piece: Piece) -> Fetched | HTTPStatus:

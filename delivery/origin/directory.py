@@ -8,12 +8,12 @@ import socket
 import stat
 import time
 import unicodedata
-from collections import OrderedDict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Self
 
 from blake3 import blake3
+from cachetools import LRUCache
 
 from whittlecdn.delivery.versions import Copy
 from whittlecdn.delivery.wire import file_name, is_hidden
@@ -89,7 +89,7 @@ class Store:
     def __init__(self, directory: Path) -> None:
         check_directory(directory)
         self._directory = directory.absolute()
-        self._digests: OrderedDict[str, str] = OrderedDict()
+        self._digests = LRUCache[str, str](MAX_DIGESTS)
         self._digesting: dict[str, asyncio.Task[None]] = {}
         self._turns = asyncio.Semaphore(_BLOCKS_AT_ONCE)
 
@@ -114,7 +114,6 @@ class Store:
         """Of the whole file. None if that takes long, in which case it goes on being read."""
         stamp = file.copy.stamp
         if stamp in self._digests:
-            self._digests.move_to_end(stamp)
             return self._digests[stamp]
         if stamp not in self._digesting:
             self._digesting[stamp] = asyncio.create_task(self._learn(file.duplicate(), stamp))
@@ -143,8 +142,6 @@ class Store:
                 digest = await self.digest_of_range(file, 0, file.copy.size)
                 if file.copy.stamp == stamp:
                     self._digests[stamp] = digest
-                if len(self._digests) > MAX_DIGESTS:
-                    self._digests.popitem(last=False)
         finally:
             del self._digesting[stamp]
 

@@ -62,6 +62,7 @@ def test_the_reasons():
     assert reason(GRANTS.replace("f1", "f2"), grant) == "wrong topic"
     assert reason(GRANTS.replace("server", "load"), grant) == "wrong topic"
     assert reason(GRANTS.replace("grant", "gift"), grant) == "unknown topic"
+    assert reason(f"{GRANTS}/more", grant) == reason("grant", grant) == "unknown topic"
 
 
 def test_a_process_can_introduce_only_agents_of_its_role():
