@@ -1,10 +1,8 @@
-"""How this package compiles: cached where a cache can be written, and free of the GIL.
+"""How this package compiles: cached where a cache can be written, and free of the GIL."""
 
-numba judges a cache by the file of the outermost function alone. After editing a file that it
-inlines from, delete the `__pycache__` beside it.
-"""
-
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -27,6 +25,9 @@ widened = cast(Callable[[Any], int], np.int64)
 
 def compiled(function: _Function) -> _Function:
     """For a function that Python calls."""
+    # numba names a cache after the function, and checks it against that one file alone. It would
+    # run stale code from an inlined file, and crashes on a cache that names a class since renamed.
+    function.__qualname__ += f"_{_digest_of_folder(function)}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package's directory nor the user's cache is writable.
@@ -37,3 +38,9 @@ def inlined(function: _Function) -> _Function:
     """For a function that only compiled code calls."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(_Function, numba.njit(**options)(function))
+
+
+def _digest_of_folder(function: Callable[..., Any]) -> str:
+    """Of the sources beside the function's own, which are all that it may inline from."""
+    sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]
