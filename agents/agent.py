@@ -1,10 +1,10 @@
 """What an agent is: a state machine without I/O.
 
-Its host feeds it messages, timers and news of its peers, each with the time, and then asks what
-it has to say. Because state is put into words only when asked for, a busy or slow connection
-coalesces superseded messages without any queue of them.
+Its host passes it messages, timer expiries and changes in its peers, each with the time, and then
+calls `speak` to collect its outgoing messages. An agent builds those from its current state only
+when asked. So if the connection is slow, several changes merge into one message and nothing queues.
 
-`now` is in seconds of the process's own monotonic clock. No agent reads a clock, and no message
+`now` is in seconds on the process's own monotonic clock. No agent reads a clock, and no message
 carries a time that another agent compares with its own.
 """
 
@@ -20,7 +20,7 @@ NEVER = math.inf
 
 
 class Agent:
-    """Every input does nothing unless a subclass says otherwise."""
+    """The base of queues, servers, load generators and monitors. Its handlers do nothing."""
 
     wake_at: float = NEVER
     """When the agent next wants `wake`. The host reads it after every call."""
@@ -32,35 +32,36 @@ class Agent:
         listens: Iterable[tuple[type[Message], str]],
         watches: Iterable[AgentId],
     ) -> None:
-        """`listens` gives the kinds and subjects to receive; `watches` the peers to hear of."""
+        """It gets the kinds and subjects in `listens`, and is told of the peers in `watches`."""
         self.identity = identity
         self.log = log.bind(agent=str(identity))
         self.listens = list(listens)
         self.watches = list(watches)
 
     def receive(self, message: Message, sender: str, now: float) -> None:
-        """A `State` is delivered only if it is fresh and its author is alive."""
+        """Handle a message. The host has dropped any `State` that is stale or from a dead peer."""
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
-        """The peer is alive, and knows nothing of us until we tell it."""
+        """A watched peer has appeared. It has none of our state, so we must send that again."""
 
     def peer_down(self, peer: AgentId, now: float) -> None:
-        """All that the peer has said is void."""
+        """A watched peer is gone. Forget the bids or grants that it sent."""
 
     def wake(self, now: float) -> None:
-        """`now` is the `wake_at` asked for, even if the process is late."""
+        """The timer has expired. `now` is the `wake_at` asked for, even if the process is late."""
 
     def speak(self, now: float) -> Sequence[Message]:
+        """The messages to publish now."""
         return ()
 
     def repeat(self) -> None:
-        """Say the current state again, in case it was lost."""
+        """Have the next `speak` send the current state again, in case it was lost."""
 
     @property
     def active(self) -> bool:
-        """Whether its state differs from the idle one that a peer assumes when told nothing."""
+        """Whether it has requests or grants. Peers assume that a silent agent has none."""
         return False
 
     def counters(self) -> dict[str, int]:
-        """Added up over the process for its status line."""
+        """Figures for the status line, which sums them over the agents of the process."""
         return {}

@@ -1,4 +1,4 @@
-"""The settings that `--help` shows. Nothing heavy is imported, so that it shows at once."""
+"""The settings that `--help` shows. This module imports nothing heavy, so that help is quick."""
 
 import logging
 from enum import StrEnum
@@ -9,6 +9,8 @@ DEFAULT_QUEUE_LIMIT = 10_000
 
 
 class LogLevel(StrEnum):
+    """The least severe kind of event that is shown."""
+
     DEBUG = "debug"
     INFO = "info"
     WARNING = "warning"
@@ -20,5 +22,7 @@ class LogLevel(StrEnum):
 
 
 class LogFormat(StrEnum):
+    """Lines for people, or one JSON object a line."""
+
     TEXT = "text"
     JSON = "json"

@@ -1,4 +1,4 @@
-"""The server agent: it hears its own file types' bids, and gives its rate by the policy's rule."""
+"""The server agent: it receives the bids of its file types, and chooses which queue to serve."""
 
 import logging
 from collections.abc import Sequence
@@ -16,13 +16,15 @@ _Entry = tuple[int, float, int]
 """A bid's tier and value, then the file type's position, which breaks ties."""
 
 _MOST_BIDS_LOGGED = 5
-# Under `random`, a server that picked an empty queue waits for some length to change, which once
-# arrivals stop may never happen. So it picks again after this many mean gaps between arrivals:
-# a wait that Poisson traffic outlasts once in a thousand times.
+# Under `random`, a server that picked an empty queue picks again when a length changes. Once
+# arrivals stop that may never happen, so it also picks again after this many mean gaps between
+# arrivals. Poisson traffic leaves a gap that long once in a thousand times.
 _STUCK_AFTER_GAPS = 7
 
 
 class ServerAgent(Agent):
+    """Keeps its queues' latest bids in order, and grants its rate by the policy's rule."""
+
     def __init__(
         self, server: str, scenario: Scenario, policy: Policy, speedup: float, rng: Random, log: Log
     ) -> None:
@@ -47,7 +49,8 @@ class ServerAgent(Agent):
         self._ranking: SortedList[_Entry] = SortedList()
         self._must_choose = True
         self._must_repeat = False
-        self._to_tell: dict[str, type[Grant]] = {}
+        self._unsent: dict[str, type[Grant]] = {}
+        """The file types whose queues must be sent their grant, and as which message."""
         self._switches = 0
         arrival_rate = scenario.total_arrival_rate(self._files)
         self._stuck_after_s = _STUCK_AFTER_GAPS / (arrival_rate or 1) / speedup
@@ -55,19 +58,20 @@ class ServerAgent(Agent):
     def receive(self, message: Message, sender: str, now: float) -> None:
         assert isinstance(message, Index)
         file = message.file
-        self._note(file, message.length, message.bids.get(self.server))
+        self._update_bid(file, message.length, message.bids.get(self.server))
+        # A repeated index shows what the queue believes it is granted. Correct it if it is wrong.
         if message.repeat and message.granted.get(self.server, 0) != self.grants.get(file, 0):
-            self._to_tell[file] = Grant
+            self._unsent[file] = Grant
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self.live_queues.add(peer.name)
         if peer.name in self.grants:
-            self._to_tell[peer.name] = Grant
+            self._unsent[peer.name] = Grant
 
     def peer_down(self, peer: AgentId, now: float) -> None:
         self.live_queues.discard(peer.name)
         self.log.debug("lost queue", file=peer.name)
-        self._note(peer.name, 0, None)
+        self._update_bid(peer.name, 0, None)
 
     def wake(self, now: float) -> None:
         self._must_choose, self.wake_at = True, NEVER
@@ -79,7 +83,7 @@ class ServerAgent(Agent):
             if self._policy.rule is Rule.RANDOM:
                 stuck = self._entries and self._entries.keys().isdisjoint(self.grants)
                 self.wake_at = now + self._stuck_after_s if stuck else NEVER
-        if not self._to_tell:
+        if not self._unsent:
             return ()
         grants = [
             kind(
@@ -89,15 +93,15 @@ class ServerAgent(Agent):
                 rate=self.grants.get(file, 0),
                 length=self._lengths.get(file, 0),
             )
-            for file, kind in self._to_tell.items()
+            for file, kind in self._unsent.items()
         ]
-        self._to_tell.clear()
+        self._unsent.clear()
         self._must_repeat = False
         return grants
 
     def repeat(self) -> None:
         self._must_repeat = self.active
-        self._to_tell.update(dict.fromkeys(self.grants, Grant))
+        self._unsent.update(dict.fromkeys(self.grants, Grant))
 
     @property
     def active(self) -> bool:
@@ -106,7 +110,7 @@ class ServerAgent(Agent):
     def counters(self) -> dict[str, int]:
         return {"serving": self.active, "switches": self._switches}
 
-    def _note(self, file: str, length: int, bid: tuple[int, float] | None) -> None:
+    def _update_bid(self, file: str, length: int, bid: tuple[int, float] | None) -> None:
         entry = (*bid, self._positions[file]) if bid else None
         old = self._entries.get(file)
         if entry == old and length == self._lengths.get(file, 0):
@@ -117,10 +121,11 @@ class ServerAgent(Agent):
             self._entries[file] = entry
             self._ranking.add(entry)
         self._lengths[file] = length
-        # A static split has nothing to reconsider.
+        # A split among all queues, empty or not, does not depend on their lengths.
         self._must_choose |= self._policy.busy_only or self._policy.rule is not Rule.SPLIT
 
     def _choose(self) -> dict[str, float]:
+        """The rate to give each file type."""
         policy, waiting = self._policy, self._ranking
         if not (waiting if policy.busy_only else self._files):
             return {}
@@ -142,7 +147,7 @@ class ServerAgent(Agent):
             return
         for file in self.grants | grants:
             if change := grants.get(file, 0) - self.grants.get(file, 0):
-                self._to_tell[file] = Cut if change < 0 else Grant
+                self._unsent[file] = Cut if change < 0 else Grant
         self.grants = grants
         self._switches += 1
         if self.log.is_enabled_for(logging.DEBUG):

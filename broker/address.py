@@ -17,6 +17,8 @@ _MAX_PASSWORD_FILE_BYTES = 65_535
 
 @dataclass(frozen=True)
 class BrokerAddress:
+    """A broker's host and port, with the TLS settings and credentials for it."""
+
     host: str
     port: int
     tls: bool = False

@@ -43,6 +43,8 @@ class ConnectionLostError(Exception):
 
 
 class Connection:
+    """An async context manager that connects, publishes, and delivers what it subscribes to."""
+
     def __init__(
         self, address: BrokerAddress, will: Publication, deliver: Callable[[str, bytes], None]
     ) -> None:
@@ -80,7 +82,7 @@ class Connection:
             raise
         self._paho.on_message = self._on_message
         self._paho.on_publish = None
-        # With nobody to ask for a turn, paho writes at once.
+        # Without this callback paho writes at once, not on the event loop's next turn.
         self._paho.on_socket_register_write = None
         if isinstance(stream := self._paho.socket(), socket.socket):
             asyncio.get_running_loop().add_reader(stream.fileno(), self._read, stream)
@@ -145,7 +147,7 @@ class Connection:
         raise ConnectionLostError(_CLOSED)
 
     def _read(self, stream: socket.socket) -> None:
-        """Take all that has come, where aiomqtt would take one message a turn."""
+        """Read all the waiting messages; aiomqtt would read one for each turn of the event loop."""
         stop_at = self._received + _READS_AT_ONCE
         while True:
             before = self._received
@@ -165,13 +167,13 @@ class Connection:
             self._deliver(topic, bytes(message.payload))
 
     def _abort(self) -> None:
-        """paho then reads the end of the stream, and cleans up after itself."""
+        """Shut the socket down. paho then reads the end of the stream, and cleans up."""
         if isinstance(stream := self._paho.socket(), socket.socket):
             with contextlib.suppress(OSError):
                 stream.shutdown(socket.SHUT_RDWR)
 
     def _explain(self, error: aiomqtt.MqttError) -> Exception:
-        """An `InputError` for what no retry will mend."""
+        """An `InputError` if trying again cannot help, and otherwise a `ConnectionLostError`."""
         address, cause = self._address, error.__context__
         if isinstance(error, MqttConnectError) and error.rc in list(_REFUSED_CREDENTIALS):
             if address.username is None:

@@ -1,6 +1,17 @@
 """Real files over HTTP, in place of the modelled transfer.
 
-Decisions, free of I/O: `transfer` (with `download`, `link` and `estimate`) for a queue, `gate` for
-a server, and `copies` and `semantics` for what a response may contain. A request passes through
-`front`, `delivery` and `replicas` in a queue's process, then `origin` and `store` in a server's.
+    client --> gateway/ (a queue's process) --byte ranges--> origin/ (a server's process) --> disk
+
+The agents still decide which queue each server serves. This package carries that out with real
+bytes, which never cross the broker. A byte range that the gateway asks of one server is a *piece*.
+
+    gateway/       answers clients; splits each download into pieces, and fetches them
+    origin/        serves pieces from a directory, at the server's rate
+    load/          sends real requests, to measure a cluster or any other web server
+    wire.py        the paths, headers and piece sizes that gateway and origin agree on
+    semantics.py   HTTP's conditions and ranges, which both apply
+    versions.py    which servers hold the same bytes, and so may be pooled
+    site.py        the urls, paths and directories in a scenario
+    listener.py    HTTP servers, as session.py has HTTP clients
+    processes.py   joins all of it to the agents
 """

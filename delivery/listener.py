@@ -26,7 +26,7 @@ _EXTRA_HEADERS = {
 
 @contextlib.asynccontextmanager
 async def serving(listener: Listener, handler: Handler) -> AsyncIterator[None]:
-    """A handler is cancelled when its client hangs up."""
+    """Serves for the length of the block. A handler is cancelled when its client hangs up."""
     allow_many_connections()
     logger = logging.Logger(__name__)
     logger.addFilter(_is_our_fault)
@@ -57,18 +57,18 @@ def allow_many_connections() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
-def plain(status: HTTPStatus, why: str = "") -> web.Response:
-    """`why` is never a client's text."""
+def error_response(status: HTTPStatus, why: str = "") -> web.Response:
+    """A plain-text error. `why` must never quote the client."""
     text = f"{status.value} {status.phrase}{why and ': '}{why}\n"
     return web.Response(status=status, text=text, headers=_EXTRA_HEADERS.get(status))
 
 
-def break_off(request: web.BaseRequest) -> None:
+def abort(request: web.BaseRequest) -> None:
     """Reset the connection, so that no client takes part of a body for the whole."""
     if request.transport:
         request.transport.abort()
 
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
-    """aiohttp logs a traceback for every malformed request, with the client's text in it."""
+    """False for a malformed request, for which aiohttp logs a traceback with the client's text."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))

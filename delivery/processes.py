@@ -1,4 +1,4 @@
-"""The life of a process whose queues or servers move real files."""
+"""Running queues or servers that move real files: their agents, joined to HTTP."""
 
 import asyncio
 import contextlib
@@ -13,12 +13,13 @@ from whittlecdn.agents.runtime.sockets import Listener
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.delivery.gateway.access_log import AccessLog
 from whittlecdn.delivery.gateway.dispatcher import Dispatcher
-from whittlecdn.delivery.gateway.handler import Front
-from whittlecdn.delivery.gateway.origin_client import Replicas, client_session
-from whittlecdn.delivery.gateway.piece_scheduler import HttpTransfer
+from whittlecdn.delivery.gateway.handler import GatewayHandler
+from whittlecdn.delivery.gateway.origin_client import OriginClient
+from whittlecdn.delivery.gateway.piece_scheduler import PieceScheduler
 from whittlecdn.delivery.listener import serving
-from whittlecdn.delivery.origin.directory import Store
-from whittlecdn.delivery.origin.handler import Origin
+from whittlecdn.delivery.origin.directory import Directory
+from whittlecdn.delivery.origin.handler import OriginHandler
+from whittlecdn.delivery.session import client_session
 from whittlecdn.delivery.wire import router_of
 from whittlecdn.scheduling.errors import RunError, listed
 
@@ -33,15 +34,17 @@ async def run_servers(
     seed: int,
     health_file: Path | None = None,
 ) -> None:
-    """Until cancelled. `places` gives each server its listener and its directory."""
+    """Runs until cancelled. `places` gives each server its listener and its directory."""
     assert cluster.policy is not None
-    stores = {directory: Store(directory) for _, directory in places.values()}
+    directories = {directory: Directory(directory) for _, directory in places.values()}
     agents = [cluster.server(server, seed) for server in places]
     router = router_of(cluster.scenario)
     runner = make_runner(cluster, agents, broker, health_file)
     async with contextlib.AsyncExitStack() as stack:
         for agent, (listener, directory) in zip(agents, places.values(), strict=True):
-            origin = Origin(agent, stores[directory], router, lends=cluster.policy.busy_only)
+            origin = OriginHandler(
+                agent, directories[directory], router, lends=cluster.policy.busy_only
+            )
             await stack.enter_async_context(serving(listener, origin.handle))
             agent.log.info("listening", url=listener.url, directory=str(directory))
         await runner.run()
@@ -57,27 +60,27 @@ async def run_queues(
     health_file: Path | None = None,
     on_assembled: Callable[[], None] | None = None,
 ) -> None:
-    """Until cancelled. With `on_assembled`, clients wait until every server has joined."""
+    """Runs until cancelled. With `on_assembled`, clients wait until every server has joined."""
     scenario, policy = cluster.scenario, cluster.policy
     assert policy is not None
     urls = {name: server.url for name, server in scenario.servers.items() if server.url}
     async with client_session() as session, contextlib.AsyncExitStack() as stack:
-        replicas = Replicas(session, urls, cluster.log)
+        origins = OriginClient(session, urls, cluster.log)
         agents = []
         for file in files:
             rates = {name: scenario.servers[name].rate for name in scenario.files[file].servers}
             ledger = cluster.ledger(file, clock())
-            transfer = HttpTransfer(ledger, rates, cluster.order, replicas.unreachable)
+            transfer = PieceScheduler(ledger, rates, cluster.order, origins.unreachable)
             agents.append(QueueAgent(file, scenario, policy, transfer, cluster.log))
         runner = make_runner(cluster, agents, broker, health_file)
-        queues = {agent.file: Dispatcher(agent, runner, replicas) for agent in agents}
-        front = Front(scenario, policy.name, queues, replicas, session, access_log)
+        queues = {agent.file: Dispatcher(agent, runner, origins) for agent in agents}
+        gateway = GatewayHandler(scenario, policy.name, queues, origins, session, access_log)
 
         async def accept_clients() -> None:
             if on_assembled:
                 await _until_assembled(agents)
             for listener in listeners:
-                await stack.enter_async_context(serving(listener, front.handle))
+                await stack.enter_async_context(serving(listener, gateway.handle))
                 runner.host.log.info("listening", url=listener.url)
             if on_assembled:
                 on_assembled()

@@ -1,4 +1,4 @@
-"""What a GET or HEAD is owed under RFC 9110: its conditions, its range and its headers. No I/O."""
+"""How RFC 9110 answers a GET or HEAD: its conditions, its range and its headers. No I/O."""
 
 import functools
 import mimetypes
@@ -23,7 +23,9 @@ _PACKED = {
 }
 
 
-class Answer(NamedTuple):
+class ResponsePlan(NamedTuple):
+    """The status and headers to send, and which of the file's bytes."""
+
     status: HTTPStatus
     headers: dict[str, str]
     start: int = 0
@@ -31,7 +33,9 @@ class Answer(NamedTuple):
     """The body is the file's bytes from `start` up to here."""
 
 
-def answer(method: str, asked: Mapping[str, str], copy: Copy, tags: Sequence[str]) -> Answer:
+def plan_response(
+    method: str, asked: Mapping[str, str], copy: Copy, tags: Sequence[str]
+) -> ResponsePlan:
     """`asked` holds the request's headers, and `tags` all the entity tags of the content."""
     modified = copy.modified_ns // 10**9
     # A client that resumes is answered with the tag that it knows.
@@ -39,17 +43,17 @@ def answer(method: str, asked: Mapping[str, str], copy: Copy, tags: Sequence[str
     tag = next((tag for tag in tags if tag in known), tags[0])
     headers = {"ETag": f'"{tag}"', "Last-Modified": _http_date(modified), "Accept-Ranges": "bytes"}
     if status := _unmet_condition(asked, tags, modified):
-        return Answer(status, headers)
+        return ResponsePlan(status, headers)
 
     status, start, end = HTTPStatus.OK, 0, copy.size
     if method == "GET" and (span := _span(asked, copy.size, tags, modified)):
         status, (start, end) = HTTPStatus.PARTIAL_CONTENT, span
         if start >= end:
             headers["Content-Range"] = f"bytes */{copy.size}"
-            return Answer(HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE, headers)
+            return ResponsePlan(HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE, headers)
         headers["Content-Range"] = f"bytes {start}-{end - 1}/{copy.size}"
     headers["Content-Length"] = str(end - start)
-    return Answer(status, headers, start, end if method == "GET" else start)
+    return ResponsePlan(status, headers, start, end if method == "GET" else start)
 
 
 def content_type(path: str) -> str:
@@ -59,7 +63,7 @@ def content_type(path: str) -> str:
 
 
 def byte_range(header: str, size: int) -> tuple[int, int] | None:
-    """Start and end, empty if out of reach. None for what is ignored, such as several ranges."""
+    """Start and end, empty if unsatisfiable. None if it is to be ignored, as several are."""
     match = _RANGE.fullmatch(header)
     if match is None or not any(match.groups()):
         return None

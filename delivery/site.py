@@ -1,4 +1,4 @@
-"""Scenarios that serve real files: telling them, reading their places, and deriving one."""
+"""Scenarios that serve real files: checking them, their ports and directories, and making one."""
 
 import math
 import os
@@ -47,7 +47,7 @@ def port_of(url: str) -> int:
 
 
 def check_url(url: str) -> str:
-    """By the rule for a scenario's own."""
+    """Validate `--url` as a scenario's urls are validated."""
     try:
         return Server(rate=1, url=url).url or url
     except ValidationError as error:
@@ -70,7 +70,7 @@ def place_of(
 
 
 def directories(scenario: Scenario, source: str, directory: Path | None) -> list[Path]:
-    """Those of all servers, unless `directory` overrides them."""
+    """The directories of all the servers, unless `directory` overrides them."""
     named = {server.directory for server in scenario.servers.values() if server.directory}
     if directory and not directory.is_dir():
         raise InputError(f"--directory: {directory} is not a directory")
@@ -102,13 +102,15 @@ def derive(directory: Path, servers: int, rate: float, replicas: int) -> Scenari
     )
 
 
-def placed(scenario: Scenario, directory: Path, urls: Mapping[str, str], front: str) -> Scenario:
-    """With its servers at `urls`, all serving `directory`, and all its queues at `front`."""
+def placed(scenario: Scenario, directory: Path, urls: Mapping[str, str], gateway: str) -> Scenario:
+    """The scenario with its servers at `urls`, all serving `directory`, and queues at `gateway`."""
     servers = {
         name: server.model_copy(update={"url": urls[name], "directory": str(directory.absolute())})
         for name, server in scenario.servers.items()
     }
-    files = {name: file.model_copy(update={"url": front}) for name, file in scenario.files.items()}
+    files = {
+        name: file.model_copy(update={"url": gateway}) for name, file in scenario.files.items()
+    }
     return Scenario(servers=servers, files=files, cycle=scenario.cycle, crowds=scenario.crowds)
 
 

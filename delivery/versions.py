@@ -12,7 +12,7 @@ class Copy:
     size: int
     modified_ns: int
     stamp: str
-    """Names one state of one file on one machine: any write, rename or touch changes it."""
+    """Identifies one state of one file on one machine: any write, rename or touch changes it."""
     digest: str | None
     """Of the content. None while a large file is still being read for it."""
 
@@ -27,11 +27,11 @@ class Version:
 
     copy: Copy
     sources: Mapping[str, str]
-    """The stamp of each one's copy."""
+    """The stamp of each server's copy."""
 
     @classmethod
     def newest(cls, copies: Mapping[str, Copy]) -> Self:
-        """Where replicas differ, every queue and every request picks the same one."""
+        """The most recently modified content, so that every request picks the same one."""
         newest = max(copies.values(), key=lambda copy: (copy.modified_ns, copy.stamp))
         return cls(newest, {}).among(copies)
 

@@ -10,21 +10,24 @@ DIGEST = "Whittlecdn-Digest"
 MODIFIED = "Whittlecdn-Modified"
 """From a server: the file's modification time in nanoseconds."""
 PIECE = "Whittlecdn-Piece"
-"""To a server: a queue asks, so all of the range takes its place in the line at once."""
+"""To a server: this is a queue's piece, so admit the whole range at once, not slice by slice."""
 WAITED = "Whittlecdn-Waited"
-"""From a server: the seconds that a piece waited for its turn. The rest is the round trip."""
-SIP = "Whittlecdn-Sip"
-"""To a server: these few bytes keep a client from timing out, so they need no grant."""
+"""From a server: the seconds that a piece waited there, to subtract from its round trip."""
+TRICKLE = "Whittlecdn-Sip"
+"""To a server: these few bytes only keep a client from timing out, so they need no grant.
+
+Released servers know the header by this name.
+"""
 FORWARDED = "Whittlecdn-Forwarded"
 """Between queues: the address of the client. A request that has it is not forwarded again."""
 POLICY = "Whittlecdn-Policy"
-"""To clients."""
+"""To clients: the name of the policy in use."""
 
 INDEX_PAGE = "index.html"
-MAX_SIP_BYTES = 4096
+MAX_TRICKLE_BYTES = 4096
 MAX_PIECE_BYTES = 2**20
 PIECE_S, LONGEST_PIECE_S = 0.01, 0.1
-"""How long a piece takes its server. A longer one than the usual leaves in slices of that size."""
+"""How long a piece takes to send: usually, and at most. Longer ones go in slices of `PIECE_S`."""
 
 
 def piece_bytes(rate: float, seconds: float = PIECE_S) -> int:
@@ -37,7 +40,7 @@ def is_hidden(name: str) -> bool:
 
 
 def decode_path(encoded: str) -> str | None:
-    """A request's path in its one plain form; None for a path that is never served."""
+    """A request's path, decoded and normalised; None for a path that is never served."""
     path = unquote(encoded, errors="surrogateescape")
     # apt asks a flat repository for `/./Packages`.
     names = [name for name in path.split("/") if name not in {"", "."}]

@@ -78,7 +78,7 @@ class Deployment:
             lease_s=self.lease,
             topics=Topics(self.cluster),
             few_filters=self.few_filters,
-            whereabouts=f"{Path(source).name}, pid {os.getpid()} on {socket.gethostname()}",
+            location=f"{Path(source).name}, pid {os.getpid()} on {socket.gethostname()}",
             **settings,
         )
 

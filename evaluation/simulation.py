@@ -39,7 +39,7 @@ _BATCHES = 10
 
 
 class Simulation(Result):
-    """Counts are summed over the replications; all else is averaged over them."""
+    """The result of `simulate`. Counts are summed over the replications; all else is averaged."""
 
     cost: float
     ci95: float | None

@@ -28,6 +28,8 @@ from whittlecdn.workload.result import RESULT_VERSION
 
 
 class Solution(BaseModel):
+    """The result of `solve`."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     version: int = RESULT_VERSION

@@ -45,6 +45,8 @@ _OPTIMUM_SHARE = 0.3
 
 
 class Tuning(BaseModel):
+    """The result of `tune`: the tables, and how they compare with the baselines."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
     version: int = RESULT_VERSION

@@ -1,5 +1,8 @@
-"""The monitor: an agent that only listens, and the page and metrics that show what it has heard.
+"""The monitor: an agent that only listens, and the views of what it has heard.
 
-Only `web` does I/O. Import the modules by name: `web` and `metrics` load libraries that no other
-process needs.
+agent.py                    follows every index and grant; with queues, servers, window, journal
+snapshot.py                 one moment of that, for web.py (the page) and terminal_view.py
+metrics.py                  the same for Prometheus
+forecast.py, forecaster.py  the model's cost at the observed load, computed by predictor.py
+process.py                  runs them together
 """

@@ -1,4 +1,4 @@
-"""The monitor agent: it hears every index and grant, and says nothing.
+"""The monitor agent: it receives every index and grant, and publishes none.
 
 Its memory depends on the size of the scenario, never on how long it has run.
 """
@@ -14,18 +14,20 @@ from whittlecdn.monitor.forecast import Forecast
 from whittlecdn.monitor.journal import Journal
 from whittlecdn.monitor.queues import Counters, QueueView
 from whittlecdn.monitor.servers import HeardGrant, ServerView
-from whittlecdn.monitor.window import Totals, Window
+from whittlecdn.monitor.window import SlidingWindow, Totals
 from whittlecdn.protocol.messages import AgentId, Grant, Index, Message, Role, Terms
 from whittlecdn.scheduling.scenario import Scenario
 
 HISTORY_S = 300
 TIME_BOUNDS = [float(f"{step}e{power}") for power in range(-3, 5) for step in (1, 2.5, 5)]
 _SAMPLE_INTERVAL_S = 1
-# A queue that still knows nothing of a grant after this long has had it withdrawn, unheard by us.
+# If a queue's index still omits a grant after this long, we missed the message that withdrew it.
 _GRANT_IN_TRANSIT_S = 1
 
 
 class Sample(NamedTuple):
+    """One point of the chart of cost."""
+
     at: float
     cost: float | None
     """The average since the previous sample."""
@@ -35,6 +37,8 @@ class Sample(NamedTuple):
 
 
 class MonitorAgent(Agent):
+    """Rebuilds the state of every queue and server from their messages."""
+
     def __init__(self, name: str, scenario: Scenario, log: Log) -> None:
         peers = [AgentId(Role.QUEUE, file) for file in scenario.files]
         peers += [AgentId(Role.SERVER, server) for server in scenario.servers]
@@ -43,7 +47,7 @@ class MonitorAgent(Agent):
         super().__init__(AgentId(Role.MONITOR, name), log, listens, watches=peers)
         self.scenario = scenario
         self.terms: Terms | None = None
-        """Those of the senior agent, since a newcomer that disagrees will leave."""
+        """Those of the agent that we have known longest, since a newcomer that disagrees exits."""
         self.queues = {name: QueueView(file.cost) for name, file in scenario.files.items()}
         self.servers = {name: ServerView(server.rate) for name, server in scenario.servers.items()}
         self.down: dict[AgentId, float | None] = dict.fromkeys(peers)
@@ -51,13 +55,13 @@ class MonitorAgent(Agent):
         self.journal = Journal(len(peers))
         self.history = deque[Sample](maxlen=HISTORY_S // _SAMPLE_INTERVAL_S)
         self.time_counts = [0] * (len(TIME_BOUNDS) + 1)
-        """All downloads heard of, by the first of `TIME_BOUNDS` that they did not exceed."""
+        """A histogram of all download times, with `TIME_BOUNDS` as the upper bounds."""
         self.forecast = Forecast()
         self.clock = 0.0
         """Scenario seconds watched. It stands still while no agent is in view."""
         self._wall_s = self._now = 0.0
         self._alive = OrderedDict[AgentId, Terms]()
-        self.window = Window(self._totals())
+        self.window = SlidingWindow(self._totals())
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self._advance(now)
@@ -89,9 +93,9 @@ class MonitorAgent(Agent):
     def receive(self, message: Message, sender: str, now: float) -> None:
         self._advance(now)
         if isinstance(message, Index):
-            self._hear_index(message, sender, now)
+            self._receive_index(message, sender, now)
         elif isinstance(message, Grant):
-            self._hear_grant(message, now)
+            self._receive_grant(message, now)
 
     def wake(self, now: float) -> None:
         self._advance(now)
@@ -110,14 +114,15 @@ class MonitorAgent(Agent):
         terms = next(iter(self._alive.values()), self.terms)
         if terms != self.terms:
             # Averages over two policies would describe neither.
-            self.terms, self.window, self.forecast = terms, Window(self._totals()), Forecast()
+            self.terms = terms
+            self.window, self.forecast = SlidingWindow(self._totals()), Forecast()
 
-    def _hear_index(self, index: Index, sender: str, now: float) -> None:
+    def _receive_index(self, index: Index, sender: str, now: float) -> None:
         file = index.file
-        news = self.queues[file].hear(index, sender, self.clock)
-        if text := _traffic(news):
+        increase = self.queues[file].update(index, sender, self.clock)
+        if text := _traffic(increase):
             text += f"; {index.length:,} waiting"
-            self.journal.add(now, index.author, text, notable=news.refused > 0)
+            self.journal.add(now, index.author, text, notable=increase.refused > 0)
         for time in index.times:
             self.window.add_time(time)
             self.time_counts[bisect.bisect_left(TIME_BOUNDS, time)] += 1
@@ -129,7 +134,7 @@ class MonitorAgent(Agent):
                 else:
                     server.withdraw(file, self.clock)
 
-    def _hear_grant(self, grant: Grant, now: float) -> None:
+    def _receive_grant(self, grant: Grant, now: float) -> None:
         file = grant.file
         if grant.server not in self.scenario.files[file].servers:
             return
@@ -156,8 +161,8 @@ class MonitorAgent(Agent):
         )
 
 
-def _traffic(news: Counters) -> str:
-    counts = {"arrived": news.arrived, "done": news.done, "refused": news.refused}
+def _traffic(increase: Counters) -> str:
+    counts = {"arrived": increase.arrived, "done": increase.done, "refused": increase.refused}
     return ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
 
 

@@ -18,7 +18,7 @@ _TOLERANCE_OF_SCENARIO, _TOLERANCE_OF_ESTIMATE = 3.0, 2.0
 
 @dataclass(frozen=True)
 class Forecast:
-    """What the command that runs the monitor tells it of the model."""
+    """The model's cost, to draw beside the measured one."""
 
     cost: float | None = None
     basis: str = "not computed yet"

@@ -22,16 +22,16 @@ Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
 
 _CHECK_INTERVAL_S = 1
 _LONGEST_PREDICTION_S = 300
-# However restless the load, the monitor mostly rests from predicting.
+# However often the load changes, predicting takes only a small share of the monitor's time.
 _REST_PER_SECOND_OF_WORK, _LONGEST_REST_S = 4, 30
 
 
 class NoPredictionError(Exception):
-    """Says why, in words for the page."""
+    """There is no prediction. The message says why, in words for the page."""
 
 
 async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
-    """A thread would hold the interpreter against heartbeats, and could not be stopped."""
+    """In a process, since a thread would hold the GIL, delay heartbeats, and resist cancelling."""
     async with child_process("whittlecdn.monitor.predictor") as child:
         assert child.stdin and child.stdout
         try:
@@ -51,7 +51,7 @@ async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float
 
 
 class Forecaster:
-    """For as long as the agents keep to one set of terms."""
+    """Predicts the cost anew when the load changes. It serves one policy and speed-up."""
 
     def __init__(
         self, monitor: MonitorAgent, hint: Policy | None, predict: Predict = predict_in_child

@@ -10,13 +10,17 @@ _MOST_EVENTS_OF_ALL_AGENTS = 100_000
 
 
 class Event(NamedTuple):
+    """A line of the page's event log."""
+
     at: float
     agent: AgentId
     text: str
     notable: bool
 
 
-class _Shelf:
+class _EventBuffer:
+    """The latest events, and separately the latest notable ones."""
+
     def __init__(self, size: int) -> None:
         self.all = deque[Event](maxlen=size)
         self.notable = deque[Event](maxlen=size)
@@ -28,10 +32,12 @@ class _Shelf:
 
 
 class Journal:
+    """Keeps a bounded number of events for the cluster, and for each agent."""
+
     def __init__(self, agent_count: int) -> None:
         each = min(max(_MOST_EVENTS_OF_ALL_AGENTS // agent_count, 1), MOST_EVENTS)
-        self._of_cluster = _Shelf(MOST_EVENTS)
-        self._by_agent = defaultdict[str, _Shelf](lambda: _Shelf(each))
+        self._of_cluster = _EventBuffer(MOST_EVENTS)
+        self._by_agent = defaultdict[str, _EventBuffer](lambda: _EventBuffer(each))
 
     def add(self, at: float, agent: AgentId, text: str, *, notable: bool = False) -> None:
         event = Event(at, agent, text, notable)
@@ -40,8 +46,8 @@ class Journal:
 
     def latest(self, agent: str = "", *, notable: bool = False) -> list[Event]:
         """Newest first. `agent` is named as in the logs, such as `server-s1`, or just `s1`."""
-        shelf = self._of_cluster
+        buffer = self._of_cluster
         if agent:
             names = agent, str(AgentId(Role.QUEUE, agent)), str(AgentId(Role.SERVER, agent))
-            shelf = next(filter(None, map(self._by_agent.get, names)), _Shelf(0))
-        return list(reversed(shelf.notable if notable else shelf.all))
+            buffer = next(filter(None, map(self._by_agent.get, names)), _EventBuffer(0))
+        return list(reversed(buffer.notable if notable else buffer.all))

@@ -27,7 +27,7 @@ _QUEUE_COUNTERS: list[tuple[str, str, Callable[[QueueView], float]]] = [
 
 
 def families(monitor: MonitorAgent, host: Host) -> Iterator[Metric]:
-    """The monitor may hear more between one and the next."""
+    """Each is read when it is asked for, so the monitor's state may move on between them."""
     yield from _of_cluster(monitor, host)
     yield from _counters(monitor)
     yield from _download_times(monitor)

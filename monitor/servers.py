@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 
 class HeardGrant(NamedTuple):
+    """A granted rate, and when the monitor received it."""
+
     rate: float
     heard_at: float
 
 
 class ServerView:
-    """Every `clock` is the monitor's, in scenario seconds."""
+    """One server's grants and busy time. Every `clock` is the monitor's, in scenario seconds."""
 
     def __init__(self, rate: float) -> None:
         self.rate = rate
@@ -19,11 +21,11 @@ class ServerView:
         """The grants to queues that have a request; some policies also grant to empty ones."""
         self._used_rate = 0.0
         self._busy_time = 0.0
-        self._settled_at = 0.0
+        self._accrued_until = 0.0
 
     def busy_time(self, clock: float) -> float:
         """Time at work, in which half the rate counts half."""
-        return self._busy_time + min(self._used_rate / self.rate, 1) * (clock - self._settled_at)
+        return self._busy_time + min(self._used_rate / self.rate, 1) * (clock - self._accrued_until)
 
     def grant(self, file: str, grant: HeardGrant, *, waiting: bool, clock: float) -> None:
         if grant.rate >= self.rate:
@@ -42,7 +44,7 @@ class ServerView:
 
     def use(self, file: str, *, waiting: bool, clock: float) -> None:
         """Note whether the queue has a request to spend its grant on."""
-        self._busy_time, self._settled_at = self.busy_time(clock), clock
+        self._busy_time, self._accrued_until = self.busy_time(clock), clock
         self._used_rate -= self._used.pop(file, 0)
         if waiting:
             self._used[file] = self.grants[file].rate

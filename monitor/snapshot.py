@@ -25,19 +25,21 @@ _PERCENTILES = (50, 90, 99)
 
 
 @dataclass(frozen=True)
-class Link:
-    """One replica, as seen from either end."""
+class ReplicaCell:
+    """One replica, as listed in the row of its queue or of its server."""
 
     name: str
-    """Of the other end."""
+    """The server's in a queue's row, and the file type's in a server's."""
     index: str | None
     """None if the queue does not bid, or the policy has no indices."""
     share: float
-    """Of the server's rate."""
+    """The fraction of the server's rate that the queue is granted."""
 
 
 @dataclass(frozen=True)
 class QueueRow:
+    """A row of the table of file types."""
+
     name: str
     up: bool
     length: int
@@ -45,24 +47,28 @@ class QueueRow:
     mean_time: float | None
     done: int
     refused: int
-    servers: list[Link]
+    servers: list[ReplicaCell]
     unlisted: int
 
 
 @dataclass(frozen=True)
 class ServerRow:
+    """A row of the table of servers."""
+
     name: str
     up: bool
     utilisation: float
     serving: int
     """How many queues have a share of its rate."""
-    queues: list[Link]
+    queues: list[ReplicaCell]
     """Those that it serves or that wait for it: the served first, then by bid."""
     unlisted: int
 
 
 @dataclass(frozen=True)
 class Absence:
+    """An agent that is down."""
+
     agent: str
     for_s: float | None
     """None if it has never been heard."""
@@ -70,6 +76,8 @@ class Absence:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """All that the page and the terminal view draw."""
+
     cluster: str
     connected: bool
     """If not, every agent seems down and nothing is known of any."""
@@ -139,11 +147,13 @@ def take_snapshot(monitor: MonitorAgent, host: Host, now: float) -> Snapshot:
 
 
 def dropped_messages(host: Host) -> int:
-    """By the processes that are alive, this one included."""
+    """The messages dropped by all the live processes, this one included."""
     return sum(peer.beat.dropped for peer in host.membership.peers.values())
 
 
 class _Rows:
+    """Builds the rows of both tables, for the busiest agents only."""
+
     def __init__(self, monitor: MonitorAgent) -> None:
         self._monitor = monitor
         named = POLICIES.get(monitor.terms.policy or "") if monitor.terms else None
@@ -158,7 +168,7 @@ class _Rows:
         for number in _busiest(lengths, recent.arrivals):
             file, queue = queues[number]
             servers = self._monitor.scenario.files[file].servers
-            listed = [self._link(server, file, server) for server in servers[: self._most_listed]]
+            listed = [self._cell(server, file, server) for server in servers[: self._most_listed]]
             timed = recent.timed.item(number)
             rows.append(
                 QueueRow(
@@ -188,7 +198,7 @@ class _Rows:
                     up=server.up,
                     utilisation=recent.busy_time.item(number) / (recent.clock or 1),
                     serving=len(server.grants),
-                    queues=[self._link(file, file, name) for file in best],
+                    queues=[self._cell(file, file, name) for file in best],
                     unlisted=len(ranks) - len(best),
                 )
             )
@@ -203,11 +213,11 @@ class _Rows:
             if file in grants or server in queues[file].bids
         }
 
-    def _link(self, name: str, file: str, server: str) -> Link:
+    def _cell(self, name: str, file: str, server: str) -> ReplicaCell:
         bid, view = self._monitor.queues[file].bids.get(server), self._monitor.servers[server]
         grant = view.grants.get(file)
         index = _index_text(Bid(*bid)) if bid and self.has_indices else None
-        return Link(name, index, min(grant.rate / view.rate, 1) if grant else 0)
+        return ReplicaCell(name, index, min(grant.rate / view.rate, 1) if grant else 0)
 
 
 def _busiest(*measures: Floats) -> list[int]:

@@ -14,13 +14,13 @@ from rich.text import Text
 from whittlecdn.agents.runtime.runner import Runner, clock
 from whittlecdn.monitor.agent import MonitorAgent
 from whittlecdn.monitor.journal import Event
-from whittlecdn.monitor.snapshot import Link, Snapshot, take_snapshot
+from whittlecdn.monitor.snapshot import ReplicaCell, Snapshot, take_snapshot
 from whittlecdn.scheduling.units import figure
 
 _REDRAW_INTERVAL_S, _PRINT_INTERVAL_S = 0.5, 2.0
 _LINES_AROUND_TABLES = 8
 _FEWEST_EVENTS = 3
-_LONGEST_NAME, _LONGEST_LINKED_NAME, _KEPT_AT_END = 18, 10, 3
+_LONGEST_NAME, _LONGEST_NAME_IN_CELL, _KEPT_AT_END = 18, 10, 3
 _SPARKS = "▁▂▃▄▅▆▇█"
 _SPARK_COUNT = 36  # What 80 columns leave: any more would cut off the newest.
 
@@ -34,7 +34,7 @@ async def show_in_terminal(
         snapshot = take_snapshot(monitor, runner.host, runner.now())
         return render(title, snapshot, monitor.journal.latest(), console.height)
 
-    # Drawn from a thread, so that a stalled connection does not stop the monitor hearing.
+    # Drawn from a thread, so that a stalled terminal does not block the monitor's messages.
     while not console.is_terminal or console.is_dumb_terminal:
         await asyncio.sleep(_PRINT_INTERVAL_S)
         await asyncio.to_thread(console.print, view(), "")
@@ -146,7 +146,7 @@ def _queues(snapshot: Snapshot, most: int) -> Table:
             f"{row.length:,}" if row.up else "–",
             f"{row.done:,}",
             _number(row.mean_time),
-            _links(row.servers, row.unlisted) if row.up else _absent(snapshot),
+            _cells(row.servers, row.unlisted) if row.up else _absent(snapshot),
         )
     return table
 
@@ -158,7 +158,7 @@ def _servers(snapshot: Snapshot, most: int) -> Table:
     last = "choice, and the other bids" if snapshot.has_indices else "choice, and who else waits"
     table = _table("server", len(rows), snapshot.server_count, ["utilisation"], last)
     for row in rows:
-        choice = _links(row.queues, row.unlisted) or Text("idle", "dim")
+        choice = _cells(row.queues, row.unlisted) or Text("idle", "dim")
         table.add_row(
             _shortened(row.name, _LONGEST_NAME),
             f"{row.utilisation:.0%}",
@@ -171,13 +171,13 @@ def _absent(snapshot: Snapshot) -> Text:
     return Text("DOWN", "bold red") if snapshot.connected else Text("unknown", "dim")
 
 
-def _links(links: Sequence[Link], unlisted: int) -> Text:
+def _cells(cells: Sequence[ReplicaCell], unlisted: int) -> Text:
     parts = []
-    for link in links:
-        share = f"{link.share:.0%}" if 0 < link.share < 1 else None
-        words = [_shortened(link.name, _LONGEST_LINKED_NAME), link.index, share]
+    for cell in cells:
+        share = f"{cell.share:.0%}" if 0 < cell.share < 1 else None
+        words = [_shortened(cell.name, _LONGEST_NAME_IN_CELL), cell.index, share]
         text = " ".join(filter(None, words))
-        parts.append(Text(f"▶{text}", "bold green") if link.share else Text(f" {text}"))
+        parts.append(Text(f"▶{text}", "bold green") if cell.share else Text(f" {text}"))
     if unlisted:
         parts.append(Text(f"+{unlisted:,}", "dim"))
     return Text(" ").join(parts)

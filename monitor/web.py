@@ -49,13 +49,15 @@ _HEADERS = {
 
 @dataclass(frozen=True)
 class Endpoint:
+    """Where the page listens, and the host names that it answers to."""
+
     host: str
     port: int
     names: Collection[str] = ()
-    """Host names that the page answers to besides; `*` is any."""
+    """Names allowed by `--allow-host`; `*` is any."""
 
     def answers_to(self, name: str) -> bool:
-        """Any site can point a name of its own at this machine, and then read what we serve."""
+        """Stops DNS rebinding, in which a web site points its own name at us to read the page."""
         name = name.lower().rstrip(".")
         allowed = {own.lower().rstrip(".") for own in (self.host, *self.names)}
         if _as_address(name) or name.rpartition(".")[2] == "localhost" or allowed & {name, "*"}:
@@ -67,6 +69,8 @@ class Endpoint:
 
 
 class Site:
+    """The monitor's routes."""
+
     def __init__(self, monitor: MonitorAgent, runner: Runner, title: str) -> None:
         self.viewers = 0
         self._monitor, self._runner, self._title = monitor, runner, title
@@ -178,6 +182,8 @@ class Site:
 
 @dataclass(frozen=True)
 class _Collected:
+    """One metric family, in the shape of a registry, for `generate_latest`."""
+
     family: Metric
 
     def collect(self) -> list[Metric]:

@@ -14,7 +14,7 @@ _MARK_INTERVAL_S = 5
 
 @dataclass(frozen=True)
 class Totals:
-    """The arrays follow the scenario's order of file types, or for `busy_time` of servers."""
+    """Running totals at one moment. Arrays follow the scenario's file types, or its servers."""
 
     wall_s: float
     clock: float
@@ -32,7 +32,9 @@ class Totals:
         return max(self.cost, 0) / self.clock if self.clock > 0 else None
 
 
-class Window:
+class SlidingWindow:
+    """Keeps the totals at intervals over the last `WINDOW_S`, with the download times between."""
+
     def __init__(self, start: Totals) -> None:
         self._latest = start
         self._marks = deque([(start, Histogram())], maxlen=WINDOW_S // _MARK_INTERVAL_S)

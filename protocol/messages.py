@@ -1,4 +1,4 @@
-"""Every message, and whose it is. Unknown keys are ignored, so that a version can gain fields."""
+"""Every message, and its sender's role. Unknown keys are ignored, so a version can gain fields."""
 
 from enum import StrEnum
 from typing import Annotated, ClassVar, NamedTuple
@@ -14,12 +14,14 @@ MAX_LEASE_S = 600
 
 Word = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Incarnation = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{1,64}$")]
-"""Names one life of one process. It is random, so it says nothing about which life came first."""
+"""Identifies one run of a process. It is random, so it does not show which run came first."""
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Amount = Annotated[float, Field(ge=0)]
 
 
 class Role(StrEnum):
+    """The kind of an agent. It is a level of every topic that the agent publishes on."""
+
     QUEUE = "queue"
     SERVER = "server"
     LOAD = "load"
@@ -29,6 +31,8 @@ class Role(StrEnum):
 
 
 class AgentId(NamedTuple):
+    """An agent's role and name, shown as `queue-f1`."""
+
     role: Role
     name: str
 
@@ -36,11 +40,11 @@ class AgentId(NamedTuple):
         return f"{self.role}-{self.name}"
 
 
-class _Model(BaseModel):
+class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Message(_Model):
+class Message(_Frozen):
     """Travels on the topic `<role>/<kind>/<subject>`."""
 
     role: ClassVar[Role]
@@ -56,7 +60,7 @@ class State(Message):
 
     file: Word
     repeat: bool = False
-    """Sent only in case something was lost. A receiver that it misdescribes answers."""
+    """Sent only in case a message was lost. A receiver that disagrees sends its own state."""
 
     @property
     def subject(self) -> str:
@@ -114,6 +118,8 @@ class Cut(Grant):
 
 
 class Request(Message):
+    """A modelled download, sent again and again until it has an `Outcome`."""
+
     role = Role.LOAD
     kind = "request"
 
@@ -142,6 +148,8 @@ class Probe(Message):
 
 
 class Answer(Message):
+    """A queue's reply to one load generator."""
+
     role = Role.QUEUE
 
     to: Incarnation
@@ -153,6 +161,8 @@ class Answer(Message):
 
 
 class Outcome(Answer):
+    """How a request ended."""
+
     kind = "outcome"
 
     id: Count
@@ -170,7 +180,7 @@ class Reading(Answer):
     clock: Amount
 
 
-class Terms(_Model):
+class Terms(_Frozen):
     """What the processes of a cluster must agree on. None means "whatever the others say"."""
 
     scenario: Word
@@ -185,7 +195,9 @@ class Terms(_Model):
         return [key for key, ours, theirs in pairs if ours and theirs and ours != theirs]
 
 
-class Roster(_Model):
+class Roster(_Frozen):
+    """The names of the agents that a process hosts."""
+
     queues: Annotated[list[Word], Field(max_length=MAX_FILE_TYPES)] = []
     servers: Annotated[list[Word], Field(max_length=MAX_SERVERS)] = []
 

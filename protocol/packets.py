@@ -27,11 +27,15 @@ M = TypeVar("M", bound=Message)
 
 
 class Publication(NamedTuple):
+    """One MQTT message, ready to publish."""
+
     topic: str
     payload: bytes
 
 
 class Packet(BaseModel, Generic[M]):
+    """The payload of one MQTT message."""
+
     version: Annotated[int, Field(ge=VERSION, le=VERSION)]
     sender: Incarnation
     seq: Count

@@ -17,6 +17,8 @@ ANY = "+"
 
 @dataclass(frozen=True)
 class Topics:
+    """Builds the topics of one cluster."""
+
     cluster: str
 
     def __post_init__(self) -> None:

@@ -23,6 +23,8 @@ _FIRST_TABLE_LENGTH = 32
 
 
 class Bid(NamedTuple):
+    """What a queue offers a server. Bids compare by tier and then by value; the smallest wins."""
+
     tier: int
     value: float
 
@@ -73,14 +75,14 @@ class BidTable:
 
     def values(self, upto: int) -> Floats:
         """The values at lengths 0 to `upto`. An empty queue does not bid: its value is infinite."""
-        self._reach(upto)
+        self._extend_to(upto)
         return self._values[: upto + 1]
 
     def bid(self, length: int) -> Bid:
-        self._reach(length)
+        self._extend_to(length)
         return Bid(self.tier, self._values.item(length))
 
-    def _reach(self, length: int) -> None:
+    def _extend_to(self, length: int) -> None:
         if length >= len(self._values):
             size = max(length, 2 * len(self._values), _FIRST_TABLE_LENGTH)
             self._values = np.concatenate([[np.inf], self._compute(size).round(_DECIMALS)])

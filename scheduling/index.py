@@ -80,10 +80,10 @@ def _expected_increments(cost: Cost, r: float, upto: int) -> Floats:
         return np.full(upto, cost.slope)
     sums = np.append((1 - r) * cost.increments(np.arange(upto)), _expected_increment(cost, r, upto))
     # The recursion as a scan: each pass doubles the number of terms that every entry holds.
-    reach = 1
-    while reach <= upto and (discount := r**reach) > 0:
-        sums[:-reach] += discount * sums[reach:]
-        reach *= 2
+    stride = 1
+    while stride <= upto and (discount := r**stride) > 0:
+        sums[:-stride] += discount * sums[stride:]
+        stride *= 2
     return sums[:-1]
 
 

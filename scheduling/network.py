@@ -11,7 +11,7 @@ from whittlecdn.scheduling.scenario import Scenario
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """File types and servers are numbered in the scenario's order; replicas by file type."""
+    """Rates and placement as arrays, in the scenario's order. Replicas go by file type."""
 
     server_rates: Floats
     arrival_rates: Floats

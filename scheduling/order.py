@@ -4,6 +4,8 @@ from enum import StrEnum
 
 
 class Order(StrEnum):
+    """Which of a queue's requests is its *leader*, the one that gets most of its rate."""
+
     FIFO = "fifo"
     """The oldest request leads."""
     SHORTEST = "shortest"

@@ -20,6 +20,8 @@ _TINY = 1e-300
 
 
 class Rule(Enum):
+    """How a server divides its rate among the queues that want it."""
+
     SMALLEST_BID = auto()
     """A server gives its whole rate to the smallest bid; ties go to the earlier file type."""
     SPLIT = auto()
@@ -48,6 +50,8 @@ def _by_arrival_rate(file_type: FileType) -> float:
 
 @dataclass(frozen=True)
 class Policy:
+    """A rule, and the bids or weights that it goes by."""
+
     name: str
     rule: Rule
     bids: Callable[[Replica], BidTable] = _longest_queue

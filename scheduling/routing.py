@@ -29,6 +29,8 @@ def path_hash(path: str) -> int:
 
 
 class Router:
+    """Maps a URL path to its file type."""
+
     def __init__(self, patterns: Mapping[str, Iterable[str]]) -> None:
         """`patterns` gives each file type's `paths`, in the scenario's order."""
         owners: defaultdict[str, list[str]] = defaultdict(list)

@@ -35,6 +35,8 @@ def _check_url(url: str) -> str:
 
 
 class Server(Table):
+    """A `[servers.NAME]` table."""
+
     rate: Positive
     """Work per second."""
     url: Annotated[str, AfterValidator(_check_url)] | None = None
@@ -44,6 +46,8 @@ class Server(Table):
 
 
 class FileType(Table):
+    """A `[files.NAME]` table: files that share one queue, one cost and one set of servers."""
+
     arrival_rate: NonNegative = 0.0
     """Requests per second. Only a file type with paths may leave it out, to have it estimated."""
     mean_size: Size = 1.0
@@ -89,7 +93,7 @@ class FileType(Table):
 
 
 class Scenario(Table):
-    """File types and servers keep the order of the file: ties go to the earlier file type."""
+    """A network and its traffic, in the order of the file: ties go to the earlier file type."""
 
     version: Annotated[int, format_version(SCENARIO_VERSION)] = SCENARIO_VERSION
     servers: Annotated[dict[Name, Server], Field(min_length=1, max_length=MAX_SERVERS)]

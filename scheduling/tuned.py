@@ -35,12 +35,16 @@ def tail_urgencies(weight: float | Floats, excess: Floats) -> Floats:
 
 
 class TunedFileType(Table):
+    """One file type's tables."""
+
     weight: Positive
     urgency: Annotated[dict[Name, _Urgencies], Field(min_length=1, max_length=MAX_REPLICAS)]
     """By server."""
 
 
 class TunedTables(Table):
+    """The contents of a tuned policy's file."""
+
     kind: Literal["whittlecdn tuned policy"] = "whittlecdn tuned policy"
     version: Annotated[int, format_version(TUNED_VERSION)] = TUNED_VERSION
     servers: Annotated[dict[Name, Positive], Field(max_length=MAX_SERVERS)]
@@ -50,8 +54,8 @@ class TunedTables(Table):
     @model_validator(mode="after")
     def _servers_resolve(self) -> Self:
         for name, file in self.files.items():
-            if strangers := [server for server in file.urgency if server not in self.servers]:
-                raise InputError(f"files.{name}.urgency: unknown server {quoted(strangers[0])}")
+            if missing := [server for server in file.urgency if server not in self.servers]:
+                raise InputError(f"files.{name}.urgency: unknown server {quoted(missing[0])}")
         return self
 
     def policy(self, scenario: Scenario) -> Policy:

@@ -40,6 +40,8 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Fit:
+    """A fitted scenario, with its most loaded set of file types and the traffic behind it."""
+
     scenario: Scenario
     tightest: Bottleneck
     traffic: Traffic

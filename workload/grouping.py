@@ -35,6 +35,8 @@ class Group(NamedTuple):
 
 
 class Grouping:
+    """Counts requests and bytes by path, and then divides the paths among the file types."""
+
     _held: Floats
 
     def __init__(self, types: int) -> None:

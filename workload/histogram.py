@@ -12,6 +12,8 @@ SHORTEST_TIME, LONGEST_TIME = 1e-9, 1e12
 
 @dataclass
 class Histogram:
+    """Counts of times in logarithmic buckets, with their exact sum."""
+
     buckets: Counter[int] = field(default_factory=Counter)
     total: float = 0.0
 

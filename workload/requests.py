@@ -26,6 +26,8 @@ class Block(NamedTuple):
 
 
 class Workload(Protocol):
+    """A source of requests: synthetic traffic, or a trace."""
+
     @property
     def span(self) -> float:
         """Scenario seconds within which every request arrives; infinite if they never end."""

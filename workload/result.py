@@ -23,7 +23,7 @@ class Measures(BaseModel):
 
 
 class Result(Measures):
-    """Times are in the scenario's seconds."""
+    """A run's measures, in all and by file type. Times are in the scenario's seconds."""
 
     version: Annotated[int, format_version(RESULT_VERSION)] = RESULT_VERSION
     policy: str

@@ -19,6 +19,8 @@ _SMALLEST_SIZE = 1e-300
 
 
 class Synthetic:
+    """The workload that a scenario describes."""
+
     span = math.inf
 
     def __init__(self, scenario: Scenario) -> None:

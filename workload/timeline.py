@@ -16,12 +16,16 @@ _FEWEST_MINUTES_TO_COMPARE = 10
 
 
 class Hour(NamedTuple):
+    """An hour of a log, and its bytes per second."""
+
     start: float
     """Seconds since 1970."""
     byte_rate: float
 
 
 class Timeline:
+    """Counts requests and bytes by minute."""
+
     def __init__(self) -> None:
         self._days: dict[int, Floats] = {}
         """Each a row of requests over a row of bytes, with a column for every minute."""

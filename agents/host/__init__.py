@@ -1,4 +1,56 @@
-"""Hosting agents in a process."""
+"""Hosting agents in one process, and knowing which other processes are alive.
+
+Theory of operation
+-------------------
+
+There is no coordinator, so each process works out for itself who is in the cluster. Its agents see
+only the result, as calls of `peer_up` and `peer_down`.
+
+A process draws a random id when it starts, its *incarnation*. It then publishes a *heartbeat* four
+times a *lease*, on behalf of all its agents. A receiver counts the sender as alive for one lease
+from each heartbeat, on the receiver's own clock. Every index and grant lasts only as long as the
+lease of the process that sent it. That is all the failure handling that the scheme needs: when a
+server dies its grants lapse, and when a queue dies its bids do.
+
+One process sees another in one of four states:
+
+               heartbeat                     heartbeat with a roster
+    unknown  ------------->  unintroduced  -------------------------->  introduced
+                               |      ^                                     |
+          lease ends, or it    |      |  a newer                            |  lease ends, or it
+          says it is leaving   v      |  heartbeat                          |  says it is leaving
+                                 gone  <------------------------------------+
+
+- *Unintroduced.* It is alive, but we do not know its agents, and we ignore its indices and grants.
+  Our own heartbeats name it in `asks` until it sends an *introduction*: a heartbeat with a roster
+  of its agents, which their current states follow. A process also introduces itself on connecting.
+- *Introduced.* It owns the names in its roster, and our agents get `peer_up` for them. We accept
+  its states in the order of their sequence numbers, and drop those that come late.
+- *Gone.* Our agents get `peer_down`. We keep a tombstone with the position of its last heartbeat,
+  so that a delayed older one cannot bring it back. The broker sends the "leaving" heartbeat for a
+  killed process, as its last will; only a frozen or cut-off one takes a whole lease to be noticed.
+
+A peer that reconnects to the broker has forgotten us. It numbers its connections, so we pass it
+through *gone* and start again. A process also receives its own heartbeats, and treats its own
+agents like any others. If they stop coming back it is cut off, and reconnects.
+
+Messages go at QoS 0 and can be lost. Since each carries a whole state, never a change, sending it
+again is always safe, and a bounded number of agents do so after every heartbeat.
+
+Two processes *conflict* if they claim one name or run on different terms (scenario, policy or
+speed-up). Meanwhile the one introduced last owns the name, which makes a restart seamless, and a
+peer on other terms owns none. If the conflict outlasts a lease, the younger process exits.
+
+    host.py         routes messages and timers to the agents, and ties the rest together
+    heartbeat.py    our side: when to send a heartbeat, and what goes into it
+    membership.py   their side: the states above, leases, and who owns each name
+    conflicts.py    what a conflict is, and which process yields
+    repair.py       which agents send their state again
+    timers.py       which agent wakes next
+
+None of it does I/O. docs/protocol.md gives the same rules for other implementations, and
+tests/agents/test_transcripts.py shows them at work, message by message.
+"""
 
 from whittlecdn.agents.host.heartbeat import Identity
 from whittlecdn.agents.host.host import Host

@@ -1,6 +1,6 @@
 """Two processes that cannot both stay: they claim one name, or disagree on the terms.
 
-Both reach the same verdict without talking it over: the one that started later leaves.
+Each decides by itself, and both reach the same answer: the one that started later exits.
 """
 
 from collections.abc import Container
@@ -10,13 +10,14 @@ from whittlecdn.protocol.messages import AgentId, Terms
 from whittlecdn.scheduling.errors import listed
 
 _WORDS = {"tables": "tuned tables", "speedup": "speed-up"}
-# Uptimes are compared across a message delay. The head start keeps processes that were started
-# together clear of that doubt; the margin makes sure that, in doubt, not both stay.
+# A peer's uptime is out of date by the message's delay, so two processes started together could
+# each seem the older. To separate them, the one whose incarnation sorts first counts as a second
+# older. In the rare tie that remains, the margin has both exit rather than both stay.
 _HEAD_START_S = 1.0
 _MARGIN_S = 0.05
 
 
-def grievance(label: str, terms: Terms, hosted: Container[AgentId], peer: Peer) -> str | None:
+def describe(label: str, terms: Terms, hosted: Container[AgentId], peer: Peer) -> str | None:
     """What is wrong between this process and `peer`, naming both; None if nothing is."""
     theirs = peer.beat
     if keys := terms.differences(theirs.terms):
@@ -31,6 +32,7 @@ def grievance(label: str, terms: Terms, hosted: Container[AgentId], peer: Peer) 
     return None
 
 
-def is_senior(incarnation: str, uptime_s: float, peer: Peer) -> bool:
+def is_older(incarnation: str, uptime_s: float, peer: Peer) -> bool:
+    """Whether this process, of that incarnation and uptime, is the one that stays."""
     head_start_s = _HEAD_START_S if incarnation < peer.incarnation else -_HEAD_START_S
     return uptime_s + head_start_s > peer.beat.uptime_s + _MARGIN_S

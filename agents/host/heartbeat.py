@@ -1,4 +1,4 @@
-"""How a process shows itself to the others: heartbeats, introductions and farewells."""
+"""The heartbeats that this process sends: ordinary ones, introductions and the farewell."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _LEAST_BEAT_GAP_S = 0.05
 
 @dataclass(frozen=True)
 class Identity:
-    """Who a process is."""
+    """What a process says of itself in every heartbeat."""
 
     incarnation: str
     label: str
@@ -22,7 +22,9 @@ class Identity:
     lease_s: float
 
 
-class Presence:
+class HeartbeatSender:
+    """Decides when the next heartbeat is due, and whether it must be an introduction."""
+
     def __init__(self, identity: Identity, agents: Sequence[AgentId], now: float) -> None:
         roles = {agent.role for agent in agents}
         self.role = roles.pop() if len(roles) == 1 else Role.MIXED
@@ -35,41 +37,43 @@ class Presence:
         )
         self._connection = 0
         self._last_beat_at = -NEVER
-        self._is_new = self._was_asked = False
+        self._just_connected = self._was_asked = False
 
     @property
-    def schedules(self) -> bool:
-        """Whether it hosts a queue or a server, rather than only using or watching them."""
+    def hosts_queues_or_servers(self) -> bool:
+        """Whether it hosts a queue or a server, rather than a load generator or a monitor alone."""
         return bool(self._roster.queues or self._roster.servers)
 
     def next_connection(self) -> None:
         self._connection += 1
 
     def connected(self, now: float) -> None:
-        self._is_new = True
+        self._just_connected = True
         self.beat_at = now
 
     def disconnected(self) -> None:
         self.beat_at = NEVER
 
-    def asked(self, now: float) -> None:
+    def introduce_soon(self, now: float) -> None:
         self._was_asked = True
-        self.hurry(now)
+        self.send_soon(now)
 
-    def hurry(self, now: float) -> None:
+    def send_soon(self, now: float) -> None:
+        """Bring the next heartbeat forward, if we are connected."""
         if self.beat_at != NEVER:
             self.beat_at = min(self.beat_at, max(now, self._last_beat_at + _LEAST_BEAT_GAP_S))
 
     def heartbeat(self, asks: list[str], dropped: int, now: float) -> Heartbeat:
+        """The one to send now. `asks` are the incarnations whose introduction we need."""
         beat = self._plain().model_copy(
             update={
                 "uptime_s": now - self.started_at,
                 "dropped": dropped,
-                "roster": self._roster if self._is_new or self._was_asked else None,
-                "asks": [EVERYONE] if self._is_new else asks,
+                "roster": self._roster if self._just_connected or self._was_asked else None,
+                "asks": [EVERYONE] if self._just_connected else asks,
             }
         )
-        self._is_new = self._was_asked = False
+        self._just_connected = self._was_asked = False
         self._last_beat_at = now
         self.beat_at = now + self._identity.lease_s / BEATS_PER_LEASE
         return beat

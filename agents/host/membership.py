@@ -1,6 +1,6 @@
-"""Who is alive, as one process sees it: peers, their leases, and the names that they own.
+"""Which processes are alive as this one sees it, and which agent names each owns.
 
-A process is its own peer too, and hears of its own agents through the broker like anyone else.
+The package's docstring has the states that a peer goes through, and the reasons for them.
 """
 
 from dataclasses import dataclass, field
@@ -13,12 +13,15 @@ from whittlecdn.protocol.messages import MAX_ASKS, AgentId, Heartbeat, State, Te
 
 MAX_PEERS = MAX_ASKS
 
-_Order = tuple[int, bool, int]
-"""Connection, leaving, sequence number: a farewell outranks all else on its connection."""
+_Position = tuple[int, bool, int]
+"""Orders a process's heartbeats: by connection, then leaving, then sequence number.
+
+A last will is written before the connection's other heartbeats, yet must count as the last.
+"""
 
 
-class Source(NamedTuple):
-    """Whose heartbeat it is. With the role in it, an ACL keeps one role from ending another."""
+class ProcessId(NamedTuple):
+    """Identifies a process. With the role in it, an ACL stops one role evicting another."""
 
     role: str
     incarnation: str
@@ -26,64 +29,74 @@ class Source(NamedTuple):
 
 @dataclass(slots=True)
 class Peer:
-    source: Source
+    """A process whose lease is running. Our own process is one too."""
+
+    id: ProcessId
     beat: Heartbeat
-    order: _Order
+    position: _Position
     first_heard_at: float
     expires_at: float
     agrees: bool
-    """One with other terms owns no name here."""
+    """Whether it runs on our terms. If not, we ignore its agents."""
     agents: list[AgentId] | None = None
     """None until it has introduced itself."""
     introduced_seq: int = 0
+    """States numbered before its introduction are stale."""
     latest_seq: dict[tuple[str, AgentId], int] = field(default_factory=dict)
-    disputed: bool = False
+    """Of the latest state accepted, by file type and author."""
+    checked_for_conflict: bool = False
 
     @property
     def incarnation(self) -> str:
-        return self.source.incarnation
+        return self.id.incarnation
 
 
 class Change(NamedTuple):
+    """An agent has appeared in a peer, or has gone from it."""
+
     agent: AgentId
     peer: Peer
     alive: bool
 
 
 class Membership:
+    """The table of live peers. Heartbeats and the time go in, and changes come out."""
+
     def __init__(self, terms: Terms) -> None:
-        self.peers: dict[Source, Peer] = {}
-        self.asks: dict[Source, None] = {}
+        self.peers: dict[ProcessId, Peer] = {}
+        self.asks: dict[ProcessId, None] = {}
         """The peers whose introduction is needed, as an ordered set."""
         self.wake_at = NEVER
         """No lease ends before this."""
         self._terms = terms
         self._claims: dict[AgentId, list[Peer]] = {}
         """The live peers that claim each name. The last, and newest, owns it."""
-        self._gone = LRUCache[Source, _Order](MAX_PEERS)
-        """Remembered so that a late heartbeat cannot raise the dead."""
+        self._tombstones = LRUCache[ProcessId, _Position](MAX_PEERS)
+        """The last heartbeat of each peer that is gone, so that a delayed one cannot revive it."""
 
-    def hear(self, sender: Source, seq: int, beat: Heartbeat, now: float) -> list[Change] | None:
-        """Take in a heartbeat; None if it is stale."""
-        order = beat.connection, beat.leaving, seq
+    def update(
+        self, sender: ProcessId, seq: int, beat: Heartbeat, now: float
+    ) -> list[Change] | None:
+        """Apply a heartbeat. Returns None if it is stale, or the table is full."""
+        position = beat.connection, beat.leaving, seq
         peer = self.peers.get(sender)
-        latest = peer.order if peer else self._gone.get(sender)
-        if latest is not None and order <= latest:
+        latest = peer.position if peer else self._tombstones.get(sender)
+        if latest is not None and position <= latest:
             return None
         changes = []
         if peer and (beat.leaving or beat.connection != peer.beat.connection):
             changes = self._drop(peer)
             peer = None
         if beat.leaving:
-            self._gone[sender] = order
+            self._tombstones[sender] = position
             return changes
         if peer is None:
             if len(self.peers) >= MAX_PEERS:
                 return None
             agrees = not self._terms.differences(beat.terms)
-            peer = self.peers[sender] = Peer(sender, beat, order, now, now, agrees)
+            peer = self.peers[sender] = Peer(sender, beat, position, now, now, agrees)
             self.asks[sender] = None
-        peer.beat, peer.order, peer.expires_at = beat, order, now + beat.lease_s
+        peer.beat, peer.position, peer.expires_at = beat, position, now + beat.lease_s
         self.wake_at = min(self.wake_at, peer.expires_at)
         if beat.roster is not None:
             self.asks.pop(sender, None)
@@ -103,7 +116,7 @@ class Membership:
         return claims[-1] if claims else None
 
     def accept(self, state: State, sender: str, seq: int) -> bool:
-        """Whether `state` is from its author's live owner, and newer than all that it has said."""
+        """Whether `state` comes from the process that owns its author, and is the newest so far."""
         author = state.author
         peer = self.owner(author)
         if peer is None or peer.incarnation != sender:
@@ -125,9 +138,9 @@ class Membership:
         return changes
 
     def _drop(self, peer: Peer) -> list[Change]:
-        del self.peers[peer.source]
-        self.asks.pop(peer.source, None)
-        self._gone[peer.source] = peer.order
+        del self.peers[peer.id]
+        self.asks.pop(peer.id, None)
+        self._tombstones[peer.id] = peer.position
         changes = []
         for agent in peer.agents if peer.agents and peer.agrees else ():
             was_owner = self.owner(agent) is peer
@@ -137,7 +150,8 @@ class Membership:
             if was_owner:
                 changes.append(Change(agent, peer, alive=False))
             if was_owner and rest:
-                # We ignored this one while it was superseded, so we need its state again.
+                # The name returns to an earlier claimant. We ignored its states meanwhile, so we
+                # ask it to introduce itself again.
                 changes.append(Change(agent, rest[-1], alive=True))
-                self.asks[rest[-1].source] = None
+                self.asks[rest[-1].id] = None
         return changes

@@ -1,6 +1,6 @@
-"""Which agents repeat their state at a heartbeat, in case a message was lost.
+"""Which agents send their state again after a heartbeat, in case a message was lost.
 
-The number is bounded, so repair costs a process the same however many agents it hosts.
+Their number is bounded, so repair costs a process the same however many agents it hosts.
 """
 
 import itertools
@@ -12,16 +12,19 @@ from whittlecdn.protocol.messages import Heartbeat
 
 _ACTIVE_PER_BEAT = 32
 _ANY_PER_BEAT = 2
-_OWED_PER_BEAT = 250
+_BACKLOG_PER_BEAT = 250
 
 
 class Repair:
+    """Takes the agents in turn: the active ones often, and the idle ones slowly."""
+
     def __init__(self, agents: Sequence[Agent]) -> None:
         self._agents = agents
         self._active: OrderedDict[Agent, None] = OrderedDict()
-        # Idle queues take slow turns too, for the sake of listeners that keep their counters.
+        # Idle queues repeat too, so that a monitor which missed their counters catches up.
         self._everyone = itertools.cycle(agents)
-        self._owed = 0
+        self._backlog = 0
+        """How many agents have yet to send their state since the latest introduction."""
         self._last_round_s = 0.0
 
     def note(self, agent: Agent) -> None:
@@ -32,7 +35,7 @@ class Repair:
             self._active.pop(agent, None)
 
     def due(self, beat: Heartbeat, echo: Heartbeat | None) -> list[Agent]:
-        """Those to follow `beat`. `echo` is the latest heartbeat of ours that has come back.
+        """The agents to repeat after `beat`. `echo` is our latest heartbeat to have come back.
 
         A round waits for the one before it to get through, so that repair cannot swamp a broker
         that is already behind.
@@ -43,8 +46,8 @@ class Repair:
         return self._after_introduction() if beat.roster else self._after_heartbeat()
 
     def _after_introduction(self) -> list[Agent]:
-        """The active at once. The rest follow over the next beats, so as not to flood a broker."""
-        self._owed = len(self._agents)
+        """All active agents now, and the idle over the next heartbeats, to spare the broker."""
+        self._backlog = len(self._agents)
         return [*self._active, *self._next_of_everyone()]
 
     def _after_heartbeat(self) -> list[Agent]:
@@ -54,6 +57,6 @@ class Repair:
         return active + self._next_of_everyone()
 
     def _next_of_everyone(self) -> list[Agent]:
-        owed = min(self._owed, _OWED_PER_BEAT)
-        self._owed -= owed
-        return list(itertools.islice(self._everyone, max(owed, _ANY_PER_BEAT)))
+        taken = min(self._backlog, _BACKLOG_PER_BEAT)
+        self._backlog -= taken
+        return list(itertools.islice(self._everyone, max(taken, _ANY_PER_BEAT)))

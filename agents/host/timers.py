@@ -7,7 +7,7 @@ from whittlecdn.agents.agent import NEVER, Agent
 
 
 class Timers:
-    """A heap in which a superseded entry stays until it surfaces, or outnumbers the valid ones."""
+    """A heap with lazy deletion: a stale entry is dropped at the top, or when there are many."""
 
     def __init__(self) -> None:
         self._heap: list[tuple[float, int, Agent]] = []
@@ -15,7 +15,7 @@ class Timers:
         self._numbers = itertools.count()
 
     def arm(self, agent: Agent) -> None:
-        """Follow the agent's `wake_at`."""
+        """Set the agent's timer to its `wake_at`."""
         if agent.wake_at == self._armed.get(agent, NEVER):
             return
         if agent.wake_at == NEVER:
@@ -34,7 +34,7 @@ class Timers:
         return heap[0][0] if heap else NEVER
 
     def pop(self) -> Agent:
-        """The agent that `earliest` has just spoken of."""
+        """Remove and return the agent that is due at `earliest`, which must have just been read."""
         _, _, agent = heapq.heappop(self._heap)
         del self._armed[agent]
         return agent

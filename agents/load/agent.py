@@ -4,44 +4,30 @@ It is open-loop: a slow cluster does not slow it, and a request's time counts fr
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from whittlecdn.agents.agent import NEVER, Agent, Log
-from whittlecdn.agents.load.cost_probe import Survey
+from whittlecdn.agents.load.cost_probe import CostProbe
 from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sent
+from whittlecdn.agents.load.plan import Plan
 from whittlecdn.agents.load.speedup import lag_warning
 from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
 from whittlecdn.protocol.messages import AgentId, Message, Outcome, Reading, Role, Terms
 from whittlecdn.scheduling.errors import listed
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.workload.histogram import Histogram
-from whittlecdn.workload.requests import Window, Workload, blocks_within
 
 _WAIT_FOR_ALL_S, _WAIT_FOR_ANY_S = 15, 30
-_WAIT_FOR_THE_DEAD_S = 60
+_WAIT_FOR_DEAD_AGENTS_S = 60
 _WAIT_AFTER_INTERRUPT_S = 1
 _CHECK_INTERVAL_S = 2
-# A generator that has fallen behind must still let its process hear and be heard.
+# A generator that has fallen behind catches up in batches, so that heartbeats still get through.
 _MOST_SENT_AT_ONCE = 100
 
 
-@dataclass(frozen=True)
-class Plan:
-    """Which requests to send."""
-
-    workload: Workload
-    window: Window
-    seed: int
-
-    def arrivals(self) -> Iterator[tuple[float, int, float]]:
-        """Time, file type and size of each."""
-        for times, files, sizes in blocks_within(self.workload, self.window, self.seed):
-            # One at a time: converting a whole block would stall the process.
-            yield from zip(map(float, times), map(int, files), map(float, sizes), strict=True)
-
-
 class LoadAgent(Agent):
+    """Waits for the cluster, sends the plan's requests, repeats the unanswered, and measures."""
+
     def __init__(
         self, incarnation: str, scenario: Scenario, plan: Plan, speedup: float, log: Log, now: float
     ) -> None:
@@ -57,7 +43,7 @@ class LoadAgent(Agent):
         self._missing = dict.fromkeys(peers)
         self._policy = "unknown"
         self._tallies = {file: FileTally() for file in scenario.files}
-        self._survey = Survey(self._tallies)
+        self._cost_probe = CostProbe(self._tallies)
         self._outstanding = Outstanding()
         self._outbox: list[Sent] = []
         self._arrivals = plan.arrivals()
@@ -65,7 +51,7 @@ class LoadAgent(Agent):
         self._started_at = self._interrupted_at = NEVER
         self._progress_at = now
         self._measured_from = 0.0
-        self._sent = self._first_unspoken = 0
+        self._sent = self._first_unpublished = 0
         self._lateness = self._delay = 0.0
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
@@ -81,17 +67,17 @@ class LoadAgent(Agent):
 
     def receive(self, message: Message, sender: str, now: float) -> None:
         if isinstance(message, Reading):
-            self._survey.record(message, sender)
+            self._cost_probe.record(message, sender)
         elif isinstance(message, Outcome) and (sent := self._outstanding.settle(message.id)):
             self._count(sent, message, now)
 
     def interrupt(self, now: float) -> None:
-        """Send no more, read the cost so far, and finish without draining."""
+        """Stop sending, read the cost so far, and finish without waiting for the answers."""
         self._interrupted_at = min(self._interrupted_at, now)
         self._next = None
-        self._survey.close(now)
+        self._cost_probe.close(now)
         self.finished |= self._started_at == NEVER
-        self._plan_wake()
+        self._set_timer()
 
     def wake(self, now: float) -> None:
         while self._next_step_at() <= now and len(self._outbox) < _MOST_SENT_AT_ONCE:
@@ -101,29 +87,29 @@ class LoadAgent(Agent):
             self._check_at = now + _CHECK_INTERVAL_S
             self._check_on_cluster(now)
         self.finished |= now >= self._interrupted_at + _WAIT_AFTER_INTERRUPT_S
-        self._survey.wake(now)
-        self._plan_wake()
+        self._cost_probe.wake(now)
+        self._set_timer()
 
     def speak(self, now: float) -> Sequence[Message]:
         messages: list[Message] = []
         for sent in self._outbox:
-            if sent.id >= self._first_unspoken:
+            if sent.id >= self._first_unpublished:
                 self._lateness += (now - sent.due_at) * self._speedup
-            if self._reaches(sent.file) and (request := self._outstanding.message(sent)):
+            if self._queue_is_up(sent.file) and (request := self._outstanding.message(sent)):
                 messages.append(request)
         self._outbox.clear()
-        self._first_unspoken = self._sent
-        messages += self._survey.speak(self._reaches)
-        if self._survey.complete and (not self._outstanding or self._interrupted_at < NEVER):
+        self._first_unpublished = self._sent
+        messages += self._cost_probe.speak(self._queue_is_up)
+        if self._cost_probe.complete and (not self._outstanding or self._interrupted_at < NEVER):
             self.finished = True
-        self._plan_wake()
+        self._set_timer()
         return messages
 
     def counters(self) -> dict[str, int]:
         return {"sent": self._sent, "unanswered": len(self._outstanding)}
 
     def elapsed(self, now: float) -> float:
-        """Scenario seconds of sending."""
+        """For how many scenario seconds it has been sending."""
         until = min(now, self._interrupted_at)
         return max(0, min((until - self._started_at) * self._speedup, self._plan.window.duration))
 
@@ -150,11 +136,11 @@ class LoadAgent(Agent):
 
     @property
     def _ran_whole(self) -> bool:
-        return self._survey.closed and self._interrupted_at == NEVER
+        return self._cost_probe.closed and self._interrupted_at == NEVER
 
     def _start(self, now: float) -> None:
         self._started_at = self._progress_at = now
-        self._survey.open(now)
+        self._cost_probe.open(now)
         self.log.info(
             "started sending",
             seed=self._plan.seed,
@@ -162,9 +148,9 @@ class LoadAgent(Agent):
             speedup=self._speedup,
             duration=f"{self._plan.window.duration:g}",
         )
-        self._plan_wake()
+        self._set_timer()
 
-    def _at(self, time: float) -> float:
+    def _wall_time(self, time: float) -> float:
         return self._started_at + time / self._speedup
 
     def _next_time(self) -> float:
@@ -174,21 +160,21 @@ class LoadAgent(Agent):
         return min(mark, self._next[0] if self._next else math.inf)
 
     def _next_step_at(self) -> float:
-        return NEVER if self._survey.closed else self._at(self._next_time())
+        return NEVER if self._cost_probe.closed else self._wall_time(self._next_time())
 
     def _step(self, now: float) -> None:
         time = self._next_time()
         if self._measured_from < self._plan.window.warmup == time:
-            # The warm-up was measured too, so that an early interrupt has something to show.
+            # Start measuring afresh. The warm-up was measured only in case of an early Ctrl-C.
             self._measured_from = time
             for tally in self._tallies.values():
                 tally.times = Histogram()
-            self._survey.open(now)
+            self._cost_probe.open(now)
         elif self._next and self._next[0] == time:
-            self._send(self._files[self._next[1]], self._next[2], self._at(time), now)
+            self._send(self._files[self._next[1]], self._next[2], self._wall_time(time), now)
             self._next = next(self._arrivals, None)
         else:
-            self._survey.close(now)
+            self._cost_probe.close(now)
             self.log.info("finished sending", sent=self._sent, unanswered=len(self._outstanding))
 
     def _send(self, file: str, size: float, due_at: float, now: float) -> None:
@@ -210,21 +196,21 @@ class LoadAgent(Agent):
         tally.done += 1
         time = (now - sent.due_at) * self._speedup
         self._delay += max(time - outcome.time, 0)
-        if sent.due_at >= self._at(self._measured_from):
+        if sent.due_at >= self._wall_time(self._measured_from):
             tally.times.add(time)
 
-    def _reaches(self, file: str) -> bool:
+    def _queue_is_up(self, file: str) -> bool:
         return (Role.QUEUE, file) not in self._missing
 
     def _check_on_cluster(self, now: float) -> None:
-        """Start without the missing, or give up on them, once they have had their time."""
+        """After a timeout, start without the agents that are missing, or give up on them."""
         if not self._missing:
             self._progress_at = now
             return
         waited_s = now - self._progress_at
         missing = listed([str(peer) for peer in self._missing])
         if self._started_at == NEVER:
-            if waited_s > _WAIT_FOR_ALL_S and any(map(self._reaches, self._files)):
+            if waited_s > _WAIT_FOR_ALL_S and any(map(self._queue_is_up, self._files)):
                 self.log.warning("starting without", peers=missing)
                 self._start(now)
             elif waited_s > _WAIT_FOR_ANY_S:
@@ -233,13 +219,17 @@ class LoadAgent(Agent):
                 )
             else:
                 self.log.info("waiting for", peers=missing)
-        elif self._survey.closed and waited_s > _WAIT_FOR_THE_DEAD_S and self._is_stranded():
+        elif (
+            self._cost_probe.closed
+            and waited_s > _WAIT_FOR_DEAD_AGENTS_S
+            and self._waits_only_for_dead_agents()
+        ):
             self._fail(f"gave up on {missing}, with {len(self._outstanding):,} requests unanswered")
 
-    def _is_stranded(self) -> bool:
+    def _waits_only_for_dead_agents(self) -> bool:
         def is_served(file: str) -> bool:
             servers = self._scenario.files[file].servers
-            return self._reaches(file) and any(
+            return self._queue_is_up(file) and any(
                 (Role.SERVER, s) not in self._missing for s in servers
             )
 
@@ -248,12 +238,12 @@ class LoadAgent(Agent):
     def _fail(self, failure: str) -> None:
         self.failure, self.finished = failure, True
 
-    def _plan_wake(self) -> None:
+    def _set_timer(self) -> None:
         can_send = len(self._outbox) < _MOST_SENT_AT_ONCE
         wake_at = min(
             self._next_step_at() if can_send else NEVER,
             self._outstanding.wake_at,
-            self._survey.wake_at,
+            self._cost_probe.wake_at,
             self._check_at,
             self._interrupted_at + _WAIT_AFTER_INTERRUPT_S,
         )

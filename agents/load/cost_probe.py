@@ -1,4 +1,4 @@
-"""How a sender learns the cost of its run: it reads every queue's meter at the start and end."""
+"""How a load generator learns the cost of its run: from each queue's total at the start and end."""
 
 from collections.abc import Callable, Mapping
 
@@ -9,12 +9,15 @@ from whittlecdn.protocol.messages import Probe, Reading
 _REPEAT_INTERVAL_S = 1.0
 
 
-class Survey:
+class CostProbe:
+    """Asks every queue for a reading of its cost, and repeats that until all have answered."""
+
     def __init__(self, tallies: Mapping[str, FileTally]) -> None:
         self.closed = False
         self.wake_at = NEVER
         self._tallies = tallies
         self._mark = 0
+        """Numbers the rounds of probing, so that a late reading from an earlier one is ignored."""
         self._unread: set[str] = set()
         self._must_probe = False
 
@@ -23,12 +26,13 @@ class Survey:
         return self.closed and not self._unread
 
     def open(self, now: float) -> None:
-        """Measure from now, in place of any earlier start."""
+        """Take the opening readings, in place of any earlier ones."""
         self._mark += 1
         self._unread = set(self._tallies)
         self._probe(now)
 
     def close(self, now: float) -> None:
+        """Take the closing readings."""
         if not self.closed:
             self.open(now)
             self.closed = True
@@ -49,9 +53,11 @@ class Survey:
         elif now >= self.wake_at:
             self._probe(now)
 
-    def speak(self, reaches: Callable[[str], bool]) -> list[Probe]:
+    def speak(self, queue_is_up: Callable[[str], bool]) -> list[Probe]:
         must_probe, self._must_probe = self._must_probe, False
-        return [Probe(mark=self._mark)] if must_probe and any(map(reaches, self._unread)) else []
+        if must_probe and any(map(queue_is_up, self._unread)):
+            return [Probe(mark=self._mark)]
+        return []
 
     def _probe(self, now: float) -> None:
         self._must_probe = True

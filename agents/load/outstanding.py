@@ -1,4 +1,4 @@
-"""A sender's unanswered requests, and when to repeat them."""
+"""A load generator's unanswered requests, and when to repeat them."""
 
 import heapq
 from collections import OrderedDict, defaultdict
@@ -15,14 +15,18 @@ _ROUND_INTERVAL_S, _REPEATS_PER_ROUND = 0.1, 20
 
 @dataclass(slots=True)
 class Sent:
+    """A request that has been sent."""
+
     id: int
     file: str
     size: float
     due_at: float
-    patience_s: float = _FIRST_REPEAT_S
+    timeout_s: float = _FIRST_REPEAT_S
 
 
 class Outstanding:
+    """Holds each request until it is answered, and repeats it with exponential back-off."""
+
     def __init__(self) -> None:
         self._by_id: dict[int, Sent] = {}
         self._by_file: defaultdict[str, OrderedDict[int, Sent]] = defaultdict(OrderedDict)
@@ -34,10 +38,10 @@ class Outstanding:
 
     def add(self, sent: Sent, now: float) -> None:
         self._by_id[sent.id] = self._by_file[sent.file][sent.id] = sent
-        heapq.heappush(self._repeats, (now + sent.patience_s, sent.id))
+        heapq.heappush(self._repeats, (now + sent.timeout_s, sent.id))
 
     def settle(self, request_id: int) -> Sent | None:
-        """The request, the first time that it is answered."""
+        """Remove an answered request, and return it; None if it was answered before."""
         sent = self._by_id.pop(request_id, None)
         if sent is not None:
             del self._by_file[sent.file][request_id]
@@ -52,7 +56,7 @@ class Outstanding:
         return [file for file, waiting in self._by_file.items() if waiting]
 
     def message(self, sent: Sent) -> Request | None:
-        """None if it has been answered meanwhile."""
+        """The message to publish for a request; None if it has been answered meanwhile."""
         if sent.id not in self._by_id:
             return None
         floor = next(iter(self._by_file[sent.file]))
@@ -63,7 +67,7 @@ class Outstanding:
         return max(self._repeats[0][0], self._next_round_at) if self._by_id else NEVER
 
     def overdue(self, now: float) -> list[Sent]:
-        """Those to repeat now. Each then waits twice as long."""
+        """The requests to repeat now. Each then waits twice as long for its next repeat."""
         if now < self.wake_at:
             return []
         self._next_round_at = now + _ROUND_INTERVAL_S
@@ -71,7 +75,7 @@ class Outstanding:
         while self._repeats and self._repeats[0][0] <= now and len(overdue) < _REPEATS_PER_ROUND:
             _, request_id = heapq.heappop(self._repeats)
             if sent := self._by_id.get(request_id):
-                sent.patience_s = min(2 * sent.patience_s, _LONGEST_REPEAT_S)
+                sent.timeout_s = min(2 * sent.timeout_s, _LONGEST_REPEAT_S)
                 self.add(sent, now)
                 overdue.append(sent)
         return overdue

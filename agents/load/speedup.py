@@ -33,12 +33,12 @@ def safe_speedup(scenario: Scenario, request_rate: float, *, embedded: bool = Fa
 
 
 def lag_warning(scenario: Scenario, speedup: float, delay: float, lateness: float) -> str | None:
-    """`delay` includes `lateness`, the sender's own share; both are means, in scenario seconds."""
+    """A warning if the mean `delay` distorts the cost. `lateness` is the generator's part of it."""
     serving = service_time(scenario)
     if delay < _WORRYING_DELAY_SHARE * serving:
         return None
     who = "The load generator" if lateness > delay / 2 else "The agents"
-    # A backlog inflates the delay without limit, so it cannot say how far to slow down.
+    # A backlog inflates the delay without limit, so the speed-up that we advise has a floor.
     by_delay = speedup * _SAFE_DELAY_SHARE * serving / delay
     request_rate = scenario.total_arrival_rate()
     lower = _rounded(max(by_delay, min(speedup / 4, safe_speedup(scenario, request_rate))))

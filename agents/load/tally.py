@@ -1,4 +1,4 @@
-"""What a sender has measured, and the result that it adds up to."""
+"""What a load generator has measured, and the result that it adds up to."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ from whittlecdn.workload.result import Measures, Result
 
 
 class LiveResult(Result):
+    """The result of a run on a live cluster."""
+
     speedup: float
     delay: float | None
     """The mean scenario seconds that a request spent being late or in transit, not queued."""
@@ -19,6 +21,8 @@ class LiveResult(Result):
 
 @dataclass(slots=True)
 class FileTally:
+    """One file type's counts, download times and readings of its queue's cost."""
+
     sent: int = 0
     done: int = 0
     refused: int = 0
@@ -33,14 +37,14 @@ class FileTally:
             return None
         queue, last = self.closing
         cost, seconds = last.cost, last.clock
-        # A queue that restarted meanwhile has only its own life to report.
+        # If the queue restarted meanwhile, its totals began again, and only they can be used.
         if self.opening and self.opening[0] == queue:
             cost, seconds = cost - self.opening[1].cost, seconds - self.opening[1].clock
         return cost / seconds if seconds > 0 else None
 
 
 def measures(tallies: Iterable[FileTally]) -> Measures:
-    """Of these file types together."""
+    """The measures of these file types together."""
     tallies = list(tallies)
     costs = [tally.cost for tally in tallies]
     times = Histogram.merged(tally.times for tally in tallies)

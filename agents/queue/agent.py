@@ -24,6 +24,8 @@ from whittlecdn.scheduling.scenario import FileType, Scenario
 
 
 class QueueAgent(Agent):
+    """Publishes an index whenever its length changes, and passes grants on to its transfer."""
+
     def __init__(
         self, file: str, scenario: Scenario, policy: Policy, transfer: Transfer, log: Log
     ) -> None:
@@ -43,7 +45,8 @@ class QueueAgent(Agent):
         self._ledger = transfer.ledger
         self._tables: dict[str, BidTable] = {}
         self._readings: list[Reading] = []
-        self._bid_for = 0
+        self._bid_length = 0
+        """The length that the latest published bids were for."""
         self._must_publish = self._must_repeat = False
 
     def receive(self, message: Message, sender: str, now: float) -> None:
@@ -80,9 +83,10 @@ class QueueAgent(Agent):
 
     def speak(self, now: float) -> Sequence[Message]:
         messages: list[Message] = []
-        news = self._must_publish or self._ledger.changed or self.transfer.ready != self._bid_for
-        if news or self._must_repeat:
-            messages.append(self._index(now, news=news))
+        has_stale_bids = self.transfer.ready != self._bid_length
+        changed = self._must_publish or self._ledger.changed or has_stale_bids
+        if changed or self._must_repeat:
+            messages.append(self._index(now, changed=changed))
         messages += self.transfer.outcomes()
         messages += self._readings
         self._readings.clear()
@@ -103,7 +107,8 @@ class QueueAgent(Agent):
         if grant.server in self.live_servers:
             most = self._scenario.servers[grant.server].rate
             self._set_rate(grant.server, min(grant.rate, most), now)
-            # An idle queue does not repeat itself, so this is how its last word is repaired.
+            # An idle queue rarely repeats its index. If the last one was lost, the server still
+            # repeats a grant for the old length, and we answer with the true one.
             self._must_publish |= grant.repeat and grant.length != self._ledger.length
 
     def _set_rate(self, server: str, rate: float, now: float) -> None:
@@ -129,11 +134,11 @@ class QueueAgent(Agent):
                 self._tables[server] = self._policy.bids(replace(replica, file_type=self.file_type))
         return {server: table.bid(length) for server, table in self._tables.items()}
 
-    def _index(self, now: float, *, news: bool) -> Index:
+    def _index(self, now: float, *, changed: bool) -> Index:
         ledger = self._ledger
-        self._bid_for = self.transfer.ready
-        bids = self._bids(self._bid_for)
-        if news and self.log.is_enabled_for(logging.DEBUG):
+        self._bid_length = self.transfer.ready
+        bids = self._bids(self._bid_length)
+        if changed and self.log.is_enabled_for(logging.DEBUG):
             shown = {server: bid.shown for server, bid in bids.items()}
             self.log.debug("published index", length=ledger.length, index=shown)
         index = Index(

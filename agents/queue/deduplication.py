@@ -9,38 +9,44 @@ from whittlecdn.protocol.messages import Outcome, Request
 
 MAX_SENDERS = 256
 MAX_OUTCOMES = 20_000
-"""For each sender. Its floor normally keeps this to a handful."""
+"""For each sender. Normally a handful are kept, since each request acknowledges earlier answers."""
 
 
 @dataclass(slots=True)
 class _Sender:
+    """What is remembered of one load generator."""
+
     floor: int = 0
+    """It has acknowledged the answers to all ids below this."""
     outcomes: OrderedDict[int, Outcome] = field(default_factory=OrderedDict)
 
 
-class Receipts:
+class Deduplicator:
+    """Remembers which requests are in the queue, and the answers that senders may ask for again."""
+
     def __init__(self) -> None:
-        self._held: set[tuple[str, int]] = set()
+        self._in_queue: set[tuple[str, int]] = set()
         self._senders = LRUCache[str, _Sender](MAX_SENDERS)
 
     def is_new(self, sender: str, request: Request) -> bool:
-        """True once for each request, which is then held until it is settled."""
+        """True only the first time that a request is seen."""
         known = self._sender(sender)
         known.floor = max(known.floor, request.floor)
         while known.outcomes and next(iter(known.outcomes)) < known.floor:
             known.outcomes.popitem(last=False)
         key = sender, request.id
-        if request.id < known.floor or request.id in known.outcomes or key in self._held:
+        if request.id < known.floor or request.id in known.outcomes or key in self._in_queue:
             return False
-        self._held.add(key)
+        self._in_queue.add(key)
         return True
 
     def outcome(self, sender: str, request_id: int) -> Outcome | None:
         """The answer already given, if the sender may still be missing it."""
         return self._sender(sender).outcomes.get(request_id)
 
-    def settle(self, outcome: Outcome) -> None:
-        self._held.discard((outcome.to, outcome.id))
+    def record(self, outcome: Outcome) -> None:
+        """The request has left the queue with this answer."""
+        self._in_queue.discard((outcome.to, outcome.id))
         outcomes = self._sender(outcome.to).outcomes
         outcomes[outcome.id] = outcome
         if len(outcomes) > MAX_OUTCOMES:

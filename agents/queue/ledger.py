@@ -1,4 +1,4 @@
-"""A queue's books: its length, what has come and gone, and what that has cost."""
+"""A queue's accounts: its length, its arrivals and departures, and the cost incurred."""
 
 from collections import deque
 
@@ -10,33 +10,36 @@ _REFUSAL_WARNING_INTERVAL_S = 5
 
 
 class Ledger:
-    """The transfer writes it and the queue agent publishes it."""
+    """Counts requests and integrates their cost. The transfer writes it; the agent publishes it."""
 
     def __init__(self, cost: Cost, limit: int, speedup: float, log: Log, now: float) -> None:
         self.speedup = speedup
         self.length = 0
         self.arrived = 0
-        """Includes the refused."""
+        """Includes the requests that were refused."""
         self.done = 0
         self.refused = 0
         self.changed = False
-        """Set by every entry, and cleared by the queue agent when it publishes."""
+        """Set by every change, and cleared by the queue agent when it publishes."""
         self.times: deque[float] = deque(maxlen=MAX_TIMES)
+        """How long the requests took that have left since the agent last published."""
         self._cost_function = cost
         self._limit = limit
         self._log = log
-        self._started_at = self._settled_at = self._warn_at = now
+        self._started_at = self._accrued_until = self._warn_at = now
         self._cost = 0.0
 
     def clock(self, now: float) -> float:
+        """Scenario seconds since the queue started."""
         return (now - self._started_at) * self.speedup
 
     def cost(self, now: float) -> float:
-        unsettled = (now - self._settled_at) * self.speedup
-        return self._cost + self._cost_function(self.length) * unsettled
+        """The integral of f(length) since then."""
+        elapsed = (now - self._accrued_until) * self.speedup
+        return self._cost + self._cost_function(self.length) * elapsed
 
     def admit(self, size: float, now: float) -> bool:
-        """Enter an arrival; false if the queue is full and the request must be refused."""
+        """Record an arrival; false if the queue is full and the request must be refused."""
         self.arrived += 1
         if self.length < self._limit:
             self._change_length(+1, now)
@@ -50,7 +53,7 @@ class Ledger:
         return False
 
     def depart(self, arrived_at: float, now: float) -> float:
-        """Enter a finished request, and return the scenario seconds that it took."""
+        """Record a finished request, and return the scenario seconds that it took."""
         time = (now - arrived_at) * self.speedup
         self.done += 1
         self.times.append(time)
@@ -59,11 +62,11 @@ class Ledger:
         return time
 
     def abandon(self, now: float) -> None:
-        """Enter a request that left unfinished, as when its client hangs up."""
+        """Record a request that left unfinished, as when its client hangs up."""
         self._change_length(-1, now)
         self._log.debug("abandoned", length=self.length)
 
     def _change_length(self, step: int, now: float) -> None:
-        self._cost, self._settled_at = self.cost(now), now
+        self._cost, self._accrued_until = self.cost(now), now
         self.length += step
         self.changed = True

@@ -1,4 +1,4 @@
-"""The requests of one queue: the work that each has left, and whose turn it is."""
+"""The requests of one queue in order of service, with the work that each has left."""
 
 import heapq
 import itertools
@@ -9,11 +9,11 @@ from whittlecdn.scheduling.order import Order
 T = TypeVar("T")
 
 
-class Line(Generic[T]):
-    """Carries out an `Order` in O(log n) a step.
+class ServiceOrder(Generic[T]):
+    """Shares a queue's rate among its requests as an `Order` says, in O(log n) a step.
 
-    Those behind the leader all advance equally, so their work left is stored with one shared
-    offset and their heap stays valid.
+    The *leader* is the request being served first. All the others advance at the same speed, so
+    their remaining work is stored relative to one shared offset, and their heap stays sorted.
     """
 
     def __init__(self, order: Order) -> None:
@@ -40,7 +40,7 @@ class Line(Generic[T]):
 
     @property
     def work_until_departure(self) -> float:
-        """What the whole queue must be given for its leader to finish."""
+        """The work that the whole queue must receive for its leader to finish."""
         return max(self._leader_left, 0) / self._leader_share
 
     def advance(self, work: float) -> None:

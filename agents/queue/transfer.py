@@ -8,9 +8,9 @@ from whittlecdn.protocol.messages import Outcome, Request
 
 
 class Transfer:
-    """It enters every arrival and departure in the ledger, and spends the rates granted.
+    """Spends the rates that servers grant, and records arrivals and departures in the ledger.
 
-    The methods that do nothing here are for a transfer whose requests come over MQTT.
+    Only a transfer whose requests come over MQTT needs `request`, `wake` and `outcomes`.
     """
 
     wake_at: float = NEVER
@@ -34,5 +34,5 @@ class Transfer:
         pass
 
     def outcomes(self) -> Sequence[Outcome]:
-        """Those not yet handed over."""
+        """The answers to send, each returned once."""
         return ()

@@ -1,4 +1,4 @@
-"""A timer for an I/O-free part that says when it is next due."""
+"""A real timer for logic that has no I/O, and only says when it is next due."""
 
 import asyncio
 from collections.abc import Callable
@@ -7,13 +7,15 @@ from whittlecdn.agents.agent import NEVER
 
 
 class Alarm:
+    """Calls back once, at the earliest of the times that it has been given since it last rang."""
+
     def __init__(self, callback: Callable[[], None]) -> None:
         self._callback = callback
         self._timer: asyncio.TimerHandle | None = None
         self._at = NEVER
 
     def ring_by(self, at: float) -> None:
-        """`at` is on the monotonic clock. It may ring sooner, for an earlier call."""
+        """`at` is on the monotonic clock."""
         if at < self._at:
             if self._timer:
                 self._timer.cancel()

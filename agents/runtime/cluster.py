@@ -1,5 +1,6 @@
 """A cluster's settings, and the agents and hosts that follow from them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from random import Random
@@ -24,10 +25,12 @@ _MOST_PLAIN_FILTERS = 100
 
 @dataclass(frozen=True)
 class Cluster:
+    """The scenario, policy and limits that a process runs with; a factory of agents and hosts."""
+
     scenario: Scenario
     log: Log
     policy: Policy | None = None
-    """None in a process that only sends or watches, and learns it from the others."""
+    """None in a load generator or a monitor, which learns it from the other processes."""
     speedup: float | None = None
     order: Order = field(default_factory=default_order)
     queue_limit: int = DEFAULT_QUEUE_LIMIT
@@ -35,8 +38,8 @@ class Cluster:
     topics: Topics = field(default=Topics(DEFAULT_CLUSTER))
     few_filters: bool = False
     """For a broker that tries every filter on every message, as the embedded one does."""
-    whereabouts: str = ""
-    """Tells people which process this is, when two must be told apart."""
+    location: str = ""
+    """Where the process runs, such as its pid and host, for the error that names a conflict."""
 
     def __post_init__(self) -> None:
         if self.policy:
@@ -48,7 +51,7 @@ class Cluster:
         return Ledger(self.scenario.files[file].cost, self.queue_limit, self.speedup, log, now)
 
     def queue(self, file: str, now: float) -> QueueAgent:
-        """With the modelled transfer."""
+        """A queue agent with the modelled transfer."""
         assert self.policy is not None
         transfer = ModelledTransfer(file, self.ledger(file, now), self.order)
         return QueueAgent(file, self.scenario, self.policy, transfer, self.log)
@@ -71,17 +74,20 @@ class Cluster:
             speedup=self.speedup,
         )
         name = _name_of(agents)
-        label = f"{name} ({self.whereabouts or incarnation})"[:_LONGEST_LABEL]
+        label = f"{name} ({self.location or incarnation})"[:_LONGEST_LABEL]
         identity = Identity(incarnation, label, terms, self.lease_s)
         log = self.log.bind(agent=name)
         return Host(agents, identity, self.topics, self._wildcard_from, log, now)
 
     @property
-    def _wildcard_from(self) -> int:
-        """A large cluster uses a wildcard where that means the same, or where filters are dear."""
+    def _wildcard_from(self) -> float:
+        """How many file types a process must follow for one wildcard to replace their filters.
+
+        In a large cluster that is all of them, or any at all if the broker is slow at filters.
+        """
         files = len(self.scenario.files)
         if files <= _MOST_PLAIN_FILTERS:
-            return files + 1
+            return math.inf
         return 1 if self.few_filters else files
 
 

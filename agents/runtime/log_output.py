@@ -78,7 +78,7 @@ def _value(value: object) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Text from a user or a peer can neither start a line nor steer the terminal."""
+    """Escape control characters, so that outside text can forge no line or terminal command."""
     return text if text.isprintable() else ascii(text)[1:-1]
 
 

@@ -1,4 +1,4 @@
-"""A process's life on a real broker: host agents until told to stop, or until a load is done."""
+"""Running a process on a real broker: host agents until told to stop, or until a load is done."""
 
 import asyncio
 import gc
@@ -65,7 +65,7 @@ def make_runner(
     incarnation: str | None = None,
 ) -> Runner:
     host = cluster.host(agents, incarnation or new_incarnation(), clock())
-    # All that exists by now lives as long as the process. Walking it would stall every agent.
+    # These objects last as long as the process, and garbage collection over them stalls agents.
     gc.freeze()
     return Runner(host, broker, health_file)
 
@@ -80,7 +80,7 @@ async def send_load(
     health_file: Path | None = None,
     on_progress: Callable[[float], None] = lambda _: None,
 ) -> LiveResult:
-    """Send the plan's requests and wait for them, hosting the agents `beside` meanwhile."""
+    """Send the plan's requests and wait for them, with the agents `beside` in the same process."""
     assert cluster.speedup is not None
     incarnation = new_incarnation()
     load = LoadAgent(incarnation, cluster.scenario, plan, cluster.speedup, cluster.log, clock())

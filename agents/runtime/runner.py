@@ -1,4 +1,4 @@
-"""Joins a host to a real broker and the real clock. The control plane's only I/O is here."""
+"""Joins a host to a real broker and the real clock."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ clock = time.monotonic
 MAX_INBOX = 10_000
 _FIRST_CONTACT_S = 3.0
 _FIRST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 1.0
-_LONGEST_LISTEN_S = 0.1
+_LONGEST_RECEIVE_S = 0.1
 _WATCH_INTERVAL_S = 0.25
 _STATUS_INTERVAL_S = 10
 _FAREWELL_TIMEOUT_S = 0.5
@@ -42,6 +42,8 @@ async def first_of(*jobs: Coroutine[Any, Any, object]) -> None:
 
 
 class Runner:
+    """Keeps a host connected, feeds it packets and timers, and publishes what it returns."""
+
     def __init__(self, host: Host, broker: BrokerAddress, health_file: Path | None = None) -> None:
         """`health_file` is touched every second for as long as the broker carries our messages."""
         self.host = host
@@ -52,26 +54,26 @@ class Runner:
         self._health_file = health_file
         self._log = host.log
         self._inbox: deque[tuple[str, bytes]] = deque()
-        self._stirred = asyncio.Event()
-        self._alarm = Alarm(self._stirred.set)
-        self._has_worked = self._is_timed = False
+        self._wakeup = asyncio.Event()
+        self._alarm = Alarm(self._wakeup.set)
+        self._has_worked = self._has_timed_broker = False
         self._failures = 0
 
     def now(self) -> float:
-        """The time, with all timers up to it run. Code outside the host calls agents with this."""
+        """Run the timers that are due, and return the time. Use it before calling an agent."""
         now = clock()
         self.host.advance(now)
         return now
 
     def touch(self, agent: Agent) -> None:
-        """Have the agent heard, after something outside the host has changed it."""
+        """Publish the agent's messages soon. Call it after changing an agent from outside."""
         self.host.touch(agent)
-        self._stirred.set()
+        self._wakeup.set()
 
     async def run(self) -> None:
-        """Until cancelled, when it withdraws its agents at once.
+        """Runs until cancelled, and then tells the peers that its agents are leaving.
 
-        Raises `InputError` if the broker never answers or will not have us, and on a lost dispute.
+        Raises `InputError` if the broker never answers or refuses us, or if we lose a conflict.
         """
         await first_of(self._stay_connected(), self._report())
 
@@ -88,35 +90,39 @@ class Runner:
             # Jitter, so that a restarted broker is not met by every agent at once.
             longest_s = min(_FIRST_BACKOFF_S * 2 ** min(self._failures, 10), _LONGEST_BACKOFF_S)
             self._failures += 1
-            await first_of(asyncio.sleep(random.uniform(0.5, 1) * longest_s), self._pump(None))
+            await first_of(asyncio.sleep(random.uniform(0.5, 1) * longest_s), self._exchange(None))
 
     async def _connect_and_serve(self) -> None:
         host = self.host
         connection = Connection(self._broker, host.will_of_next_connection(), self._deliver)
         async with connection:
             await connection.subscribe(host.subscriptions)
-            await self._time_broker(connection)
+            await self._warn_if_slow(connection)
             self.connected = True
             host.connected(clock())
             try:
-                await first_of(self._pump(connection), connection.wait_until_lost(), self._watch())
+                await first_of(
+                    self._exchange(connection),
+                    connection.wait_until_lost(),
+                    self._watch_own_heartbeats(),
+                )
             except ConnectionLostError:
                 self._inbox.clear()
                 host.disconnected(clock())
                 raise
             finally:
                 self.connected = False
-                # A clean disconnect fires no will.
+                # After a clean disconnect the broker does not send our last will, so we do.
                 with contextlib.suppress(ConnectionLostError, TimeoutError):
                     async with asyncio.timeout(_FAREWELL_TIMEOUT_S):
                         await connection.publish([host.farewell()])
 
-    async def _time_broker(self, connection: Connection) -> None:
-        if self._is_timed:
+    async def _warn_if_slow(self, connection: Connection) -> None:
+        if self._has_timed_broker:
             return
-        self._is_timed = True
+        self._has_timed_broker = True
         host = self.host
-        topic = host.topics.echo(host.presence.role, host.identity.incarnation)
+        topic = host.topics.echo(host.heartbeats.role, host.identity.incarnation)
         round_trip_s = await connection.round_trip_s(topic)
         if round_trip_s and round_trip_s > _SLOW_ROUND_TRIP_S:
             self._log.warning(
@@ -126,21 +132,21 @@ class Runner:
 
     def _deliver(self, topic: str, payload: bytes) -> None:
         if len(self._inbox) == MAX_INBOX:
-            # The oldest is the likeliest to be superseded already.
+            # Drop the oldest, which a newer state is the likeliest to have replaced.
             self._inbox.popleft()
             self.host.drop("inbox full", clock())
         self._inbox.append((topic, payload))
-        self._stirred.set()
+        self._wakeup.set()
 
-    async def _pump(self, connection: Connection | None) -> None:
-        """Listen, then speak. Without a connection the agents go on, unheard."""
+    async def _exchange(self, connection: Connection | None) -> None:
+        """Receive, then publish, for ever. With no connection, timers run and output is dropped."""
         host, inbox = self.host, self._inbox
         while True:
-            # Hearing all that is waiting before speaking is what coalesces messages under pressure.
-            stop_at = clock() + _LONGEST_LISTEN_S
+            # Taking in all that has come first lets many changes share one outgoing message.
+            stop_at = clock() + _LONGEST_RECEIVE_S
             while inbox and (now := clock()) < stop_at:
                 host.receive(*inbox.popleft(), now)
-            self._stirred.clear()
+            self._wakeup.clear()
             publications = host.speak(clock())
             for callback in self.after_step:
                 callback()
@@ -150,10 +156,10 @@ class Runner:
                 await asyncio.sleep(0)
             else:
                 self._alarm.ring_by(host.wake_at)
-                await self._stirred.wait()
+                await self._wakeup.wait()
 
-    async def _watch(self) -> None:
-        """A frozen broker, a cut cable and an ACL that denies us all look like silence."""
+    async def _watch_own_heartbeats(self) -> None:
+        """Raises when they stop: the only sign of a frozen broker, a cut link or a denying ACL."""
         announced = False
         while not self.host.is_cut_off(self.now()):
             if self.host.hears_itself and not announced:
@@ -163,7 +169,7 @@ class Runner:
             await asyncio.sleep(_WATCH_INTERVAL_S if announced else 0.01)
         if self._has_worked:
             raise ConnectionLostError("our heartbeats stopped coming back; is it overloaded?")
-        topic = self.host.topics.heartbeat(self.host.presence.role, "…")
+        topic = self.host.topics.heartbeat(self.host.heartbeats.role, "…")
         raise ConnectionLostError(f"our heartbeats on {topic} do not come back; check its ACL")
 
     async def _report(self) -> None:

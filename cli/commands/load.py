@@ -103,12 +103,12 @@ def load(
     async def main(stop: "asyncio.Event") -> "LiveResult":
         with output.progress("sending") as progress:
             if url:
-                from whittlecdn.delivery.load.generator import HttpLoad
+                from whittlecdn.delivery.load.generator import HttpLoadGenerator
                 from whittlecdn.delivery.load.targets import targets
                 from whittlecdn.delivery.site import directories
 
                 asked = targets(offered, plan, directories(scenario, source, directory))
-                return await HttpLoad(cluster, plan, url).run(asked, stop, progress)
+                return await HttpLoadGenerator(cluster, plan, url).run(asked, stop, progress)
             return await send_load(
                 cluster,
                 plan,

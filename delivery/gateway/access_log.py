@@ -20,8 +20,8 @@ _UNSAFE = re.compile(rb'[^ -~]|["\\]')
 
 
 @dataclass(slots=True)
-class Visit:
-    """What has become of a request so far."""
+class AccessRecord:
+    """A request and its outcome so far, filled in as it is served."""
 
     request: web.BaseRequest
     arrived_at: float = field(default_factory=time.time)
@@ -31,12 +31,12 @@ class Visit:
     """Answered by another process, which logs it."""
 
 
-def format_line(visit: Visit) -> str:
-    """Stamped with the arrival, which is what a replay needs."""
-    request, headers = visit.request, visit.request.headers
+def format_line(record: AccessRecord) -> str:
+    """The time is that of the arrival, which is what a replay needs."""
+    request, headers = record.request, record.request.headers
     # Unlike strftime, this names the month in English in every locale.
     _, day, month, year, hour, _ = format_datetime(
-        datetime.fromtimestamp(visit.arrived_at, UTC)
+        datetime.fromtimestamp(record.arrived_at, UTC)
     ).split()
     asked = f"{request.method} {request.raw_path} HTTP/{'.'.join(map(str, request.version))}"
     trailing = [headers.get("Referer", "-"), headers.get("User-Agent", "-")]
@@ -44,7 +44,7 @@ def format_line(visit: Visit) -> str:
         trailing.append(headers[FORWARDED])
     return (
         f"{request.remote or '-'} - - [{day}/{month}/{year}:{hour} +0000] {_quoted(asked)} "
-        f"{visit.status:d} {visit.body_bytes} {' '.join(map(_quoted, trailing))}\n"
+        f"{record.status:d} {record.body_bytes} {' '.join(map(_quoted, trailing))}\n"
     )
 
 
@@ -54,6 +54,8 @@ def _quoted(text: str) -> str:
 
 
 class AccessLog:
+    """Writes a line for each request as it ends."""
+
     def __init__(self, path: Path, log: Log) -> None:
         """Appends to `path`; `-` is standard output."""
         self._log = log
@@ -63,10 +65,10 @@ class AccessLog:
         except OSError as error:
             raise InputError(f"{path}: cannot write it: {error.strerror}") from None
 
-    def write(self, visit: Visit) -> None:
-        """A full disk costs lines, not downloads."""
+    def write(self, record: AccessRecord) -> None:
+        """A failure, such as a full disk, loses the line and leaves the download alone."""
         try:
-            self._file.write(format_line(visit).encode())
+            self._file.write(format_line(record).encode())
             self._file.flush()
         except OSError as error:
             if not self._is_failing:

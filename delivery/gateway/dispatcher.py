@@ -1,4 +1,4 @@
-"""Joins one queue's `HttpTransfer` to its agent, the servers and the clock."""
+"""Joins one queue's `PieceScheduler` to its agent, the servers and the clock."""
 
 import asyncio
 from http import HTTPStatus
@@ -9,39 +9,41 @@ from whittlecdn.agents.runtime.alarm import Alarm
 from whittlecdn.agents.runtime.runner import Runner, clock
 from whittlecdn.delivery.gateway.download import Download
 from whittlecdn.delivery.gateway.estimate import Estimator
-from whittlecdn.delivery.gateway.origin_client import Fetched, Replicas
-from whittlecdn.delivery.gateway.piece_scheduler import HttpTransfer, Piece
+from whittlecdn.delivery.gateway.origin_client import Fetched, OriginClient
+from whittlecdn.delivery.gateway.piece_scheduler import Piece, PieceScheduler
 
-# A request that is asked for whole on arrival changes no bid. Telling of it at once would only set
-# the broker and every server to work while its client waits.
+# A small request is fetched in one piece on arrival, so it changes the counters but no bid.
+# Publishing that can wait: it would take CPU from the request while its client is waiting.
 _COUNTS_WAIT_S = 0.05
 
 
 class Dispatcher:
-    def __init__(self, agent: QueueAgent, runner: Runner, replicas: Replicas) -> None:
-        assert isinstance(agent.transfer, HttpTransfer)
+    """Starts a fetch for each piece that the scheduler wants, and reports back how it ended."""
+
+    def __init__(self, agent: QueueAgent, runner: Runner, origins: OriginClient) -> None:
+        assert isinstance(agent.transfer, PieceScheduler)
         self.servers = agent.file_type.servers
         self.log = agent.log
         self._agent = agent
         self._transfer = agent.transfer
         self._runner = runner
-        self._replicas = replicas
+        self._origins = origins
         self._estimator = Estimator(agent.file_type, clock())
-        self._news: dict[Download, asyncio.Event] = {}
+        self._progress: dict[Download, asyncio.Event] = {}
         self._fetches: set[asyncio.Task[None]] = set()
-        self._told_ready, self._tell_at = 0, NEVER
+        self._published_ready, self._publish_at = 0, NEVER
         self._alarm = Alarm(self._step)
         self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
 
     def __len__(self) -> int:
-        return len(self._news)
+        return len(self._progress)
 
-    def admit(self, download: Download, news: asyncio.Event) -> bool:
-        """`news` is set whenever one of the download's pieces is settled."""
+    def admit(self, download: Download, progress: asyncio.Event) -> bool:
+        """False if the queue is full. `progress` is set whenever a fetch for the download ends."""
         now = self._runner.now()
-        self._estimator.count(download.unasked, now)
+        self._estimator.count(download.unrequested, now)
         if admitted := self._transfer.admit(download, now):
-            self._news[download] = news
+            self._progress[download] = progress
         self._step()
         return admitted
 
@@ -50,7 +52,7 @@ class Dispatcher:
         self._step()
 
     def leave(self, download: Download) -> None:
-        del self._news[download]
+        del self._progress[download]
         self._transfer.leave(download, self._runner.now())
         self._step()
 
@@ -64,14 +66,14 @@ class Dispatcher:
             self._agent.reestimate(file_type)
             self.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
         if transfer.ledger.changed:
-            self._tell_at = min(self._tell_at, now + _COUNTS_WAIT_S)
-        if file_type or now >= self._tell_at or transfer.ready != self._told_ready:
-            self._told_ready, self._tell_at = transfer.ready, NEVER
+            self._publish_at = min(self._publish_at, now + _COUNTS_WAIT_S)
+        if file_type or now >= self._publish_at or transfer.ready != self._published_ready:
+            self._published_ready, self._publish_at = transfer.ready, NEVER
             self._runner.touch(self._agent)
-        self._alarm.ring_by(min(transfer.due_at(now), self._tell_at))
+        self._alarm.ring_by(min(transfer.due_at(now), self._publish_at))
 
     async def _fetch(self, piece: Piece) -> None:
-        outcome = await self._replicas.fetch(piece)
+        outcome = await self._origins.fetch(piece)
         if isinstance(outcome, Fetched):
             self._transfer.fetched(piece, outcome.data, outcome.round_trip_s, clock())
         elif outcome is HTTPStatus.TOO_MANY_REQUESTS:
@@ -80,6 +82,6 @@ class Dispatcher:
             self._transfer.changed(piece)
         else:
             self._transfer.failed(piece)
-        if news := self._news.get(piece.download):
-            news.set()
+        if progress := self._progress.get(piece.download):
+            progress.set()
         self._step()

@@ -8,10 +8,12 @@ MEMORY_S = 30.0
 """A request counts for 1/e as much after this long."""
 _INTERVAL_S = 1.0
 # A new estimate rebuilds the index tables, which is not worth doing for noise.
-_WORTH_TELLING = 0.05
+_SMALLEST_CHANGE = 0.05
 
 
 class Estimator:
+    """Exponentially weighted averages of a file type's arrival rate and size."""
+
     def __init__(self, file_type: FileType, now: float) -> None:
         self._file_type = file_type
         self._keys = file_type.estimated
@@ -25,7 +27,7 @@ class Estimator:
         self._counted_at = now
 
     def revised(self, now: float) -> FileType | None:
-        """The file type as it now seems, if that is news."""
+        """The file type with the current estimates, if they have changed enough to matter."""
         if now < self._due_at or not self._keys or not self._requests:
             return None
         self._due_at = now + _INTERVAL_S
@@ -37,7 +39,7 @@ class Estimator:
         }
         update = {key: seen[key] for key in self._keys}
         if all(
-            math.isclose(value, getattr(self._file_type, key), rel_tol=_WORTH_TELLING)
+            math.isclose(value, getattr(self._file_type, key), rel_tol=_SMALLEST_CHANGE)
             for key, value in update.items()
         ):
             return None

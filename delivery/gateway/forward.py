@@ -9,9 +9,9 @@ from http import HTTPStatus
 import aiohttp
 from aiohttp import web
 
-from whittlecdn.delivery.gateway.access_log import Visit
-from whittlecdn.delivery.gateway.origin_client import address
-from whittlecdn.delivery.listener import SEND_TIMEOUT_S, break_off, plain
+from whittlecdn.delivery.gateway.access_log import AccessRecord
+from whittlecdn.delivery.listener import SEND_TIMEOUT_S, abort, error_response
+from whittlecdn.delivery.session import address
 from whittlecdn.delivery.wire import FORWARDED
 
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=5, sock_read=60)
@@ -20,13 +20,17 @@ _HOP_BY_HOP = {"connection", "keep-alive", "transfer-encoding"}
 
 
 async def forward(
-    session: aiohttp.ClientSession, visit: Visit, url: str | None, path: str
+    session: aiohttp.ClientSession, record: AccessRecord, url: str | None, path: str
 ) -> web.StreamResponse:
-    request = visit.request
+    request = record.request
     if FORWARDED in request.headers:
-        return plain(HTTPStatus.LOOP_DETECTED, "a file type's url is not that of its queue")
+        return error_response(
+            HTTPStatus.LOOP_DETECTED, "a file type's url is not that of its queue"
+        )
     if url is None:
-        return plain(HTTPStatus.BAD_GATEWAY, "this path's queue is elsewhere, and has no url")
+        return error_response(
+            HTTPStatus.BAD_GATEWAY, "this path's queue is elsewhere, and has no url"
+        )
     headers = {
         name: value.encode("ascii", errors="backslashreplace").decode()
         for name, value in request.headers.items()
@@ -42,11 +46,11 @@ async def forward(
             timeout=_TIMEOUT,
         )
     except (aiohttp.ClientError, OSError):
-        return plain(HTTPStatus.SERVICE_UNAVAILABLE, "this path's queue does not answer")
+        return error_response(HTTPStatus.SERVICE_UNAVAILABLE, "this path's queue does not answer")
     except ValueError:
-        return plain(HTTPStatus.BAD_REQUEST)
+        return error_response(HTTPStatus.BAD_REQUEST)
 
-    visit.forwarded = True
+    record.forwarded = True
     kept = [item for item in theirs.headers.items() if item[0].lower() not in _HOP_BY_HOP]
     response = web.StreamResponse(status=theirs.status, headers=kept)
     async with theirs:
@@ -56,5 +60,5 @@ async def forward(
                 async with asyncio.timeout(SEND_TIMEOUT_S):
                     await response.write(data)
         except (aiohttp.ClientError, OSError):
-            break_off(request)
+            abort(request)
     return response

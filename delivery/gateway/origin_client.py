@@ -1,4 +1,4 @@
-"""A queue process's requests to servers: what copy each has of a path, and pieces of it."""
+"""The gateway's HTTP requests to servers: fetching a byte range, and asking what copy each has."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import aiohttp
 from cachetools import LRUCache
-from yarl import URL
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.agents.runtime.runner import clock
 from whittlecdn.delivery import wire
 from whittlecdn.delivery.gateway.piece_scheduler import Piece
-from whittlecdn.delivery.listener import KEEPALIVE_S
+from whittlecdn.delivery.session import address
 from whittlecdn.delivery.versions import Copy
 
-IMPATIENT_S, PATIENT_S = 2.0, 30.0
-"""How long a server has to answer when another could stand in, and when none could."""
+SHORT_TIMEOUT_S, LONG_TIMEOUT_S = 2.0, 30.0
+"""How long a server has to answer when another holds the same bytes, and when none does."""
 SURVEY_LIFE_S = 1.0
 
 _MOST_SURVEYS = 10_000
@@ -28,22 +27,9 @@ _GONE = {HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED}
 _FAULTS = aiohttp.ClientError, OSError, KeyError, ValueError
 
 
-def client_session() -> aiohttp.ClientSession:
-    """Bodies pass untouched, and the caller sets the limits."""
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=KEEPALIVE_S / 2),
-        timeout=aiohttp.ClientTimeout(),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        skip_auto_headers=["Accept", "Accept-Encoding", "User-Agent"],
-        auto_decompress=False,
-    )
-
-
-def address(base: str, path: str) -> URL:
-    return URL(base + wire.encode_path(path), encoded=True)
-
-
 class Survey(NamedTuple):
+    """What a file type's servers said of one path, in answer to a HEAD."""
+
     copies: dict[str, Copy]
     answered: set[str]
     """Includes the servers that have no such file."""
@@ -51,40 +37,44 @@ class Survey(NamedTuple):
 
 
 class Fetched(NamedTuple):
+    """A piece that has arrived."""
+
     data: bytes
     round_trip_s: float
-    """Until its first bytes came, less its wait at the server."""
+    """From the request to the response's headers, less the time that it waited at the server."""
 
 
-class Replicas:
+class OriginClient:
+    """Fetches pieces, caches surveys, and tracks which servers have stopped answering."""
+
     def __init__(self, session: aiohttp.ClientSession, urls: Mapping[str, str], log: Log) -> None:
         self.unreachable: set[str] = set()
-        """Servers that have failed, until they answer a survey. The broker has no say in this."""
+        """Servers that failed a request, until they answer a survey. Their leases play no part."""
         self._session = session
         self._urls = urls
         self._log = log
         self._surveys = LRUCache[str, Survey](_MOST_SURVEYS)
-        self._under_way: dict[str, asyncio.Event] = {}
-        self._turns = asyncio.Semaphore(_MOST_SURVEYS_AT_ONCE)
+        self._in_progress: dict[str, asyncio.Event] = {}
+        self._survey_slots = asyncio.Semaphore(_MOST_SURVEYS_AT_ONCE)
         self._asking: set[asyncio.Task[None]] = set()
         self._retried: dict[str, asyncio.Task[None]] = {}
 
     async def recent_survey(self, path: str) -> Survey | None:
-        """It waits for one that is under way, so that a crowd costs the servers one question."""
-        if under_way := self._under_way.get(path):
-            await under_way.wait()
+        """A cached survey, or the one in progress: many clients of one path then share a HEAD."""
+        if in_progress := self._in_progress.get(path):
+            await in_progress.wait()
         survey = self._surveys.get(path)
         return survey if survey and clock() < survey.taken_at + SURVEY_LIFE_S else None
 
     async def survey(self, path: str, servers: Sequence[str]) -> Survey:
-        ended = self._under_way.setdefault(path, asyncio.Event())
+        ended = self._in_progress.setdefault(path, asyncio.Event())
         try:
-            async with self._turns:
+            async with self._survey_slots:
                 survey = await self._ask_all(path, servers)
         finally:
             ended.set()
-            if self._under_way.get(path) is ended:
-                del self._under_way[path]
+            if self._in_progress.get(path) is ended:
+                del self._in_progress[path]
         self._surveys[path] = survey
         return survey
 
@@ -92,12 +82,12 @@ class Replicas:
         """The piece; or 429 if refused, 412 if the copy has changed, 502 if the server failed."""
         download, server = piece.download, piece.server
         headers = {"Range": f"bytes={piece.start}-{piece.end - 1}", "If-Match": f'"{piece.stamp}"'}
-        headers[wire.SIP if piece.sip else wire.PIECE] = "1"
+        headers[wire.TRICKLE if piece.trickle else wire.PIECE] = "1"
         asked_at = clock()
-        has_stand_in = len(download.sources.keys() - self.unreachable) > 1
+        has_alternative = len(download.sources.keys() - self.unreachable) > 1
         try:
             async with (
-                asyncio.timeout(IMPATIENT_S if has_stand_in else PATIENT_S),
+                asyncio.timeout(SHORT_TIMEOUT_S if has_alternative else LONG_TIMEOUT_S),
                 self._request("GET", server, download.path, headers) as response,
             ):
                 if response.status in _GONE or response.status == HTTPStatus.TOO_MANY_REQUESTS:
@@ -110,14 +100,15 @@ class Replicas:
                 round_trip_s = clock() - asked_at - float(response.headers[wire.WAITED])
                 return Fetched(await response.read(), round_trip_s)
         except _FAULTS as error:
-            self._lose(server, error)
+            self._mark_unreachable(server, error)
             return HTTPStatus.BAD_GATEWAY
 
     async def digest_of_start(self, server: str, path: str, stamp: str, size: int) -> str | None:
+        """The digest of the first `size` bytes of that server's copy; None if it cannot tell."""
         headers = {"Range": f"bytes=0-{size - 1}", "If-Match": f'"{stamp}"'}
         try:
             async with (
-                asyncio.timeout(PATIENT_S),
+                asyncio.timeout(LONG_TIMEOUT_S),
                 self._request("HEAD", server, path, headers) as response,
             ):
                 return response.headers.get(wire.DIGEST)
@@ -125,11 +116,11 @@ class Replicas:
             return None
 
     async def _ask_all(self, path: str, servers: Sequence[str]) -> Survey:
-        """Wait long only until one has the file. Late answers are still entered."""
+        """Wait until one server has the file, then briefly for the rest. Late answers count too."""
         survey = Survey({}, set(), clock())
         asked = {server: self._ask(server, path, survey) for server in servers}
-        sound = {task for server, task in asked.items() if server not in self.unreachable}
-        pending = sound or set(asked.values())
+        healthy = {task for server, task in asked.items() if server not in self.unreachable}
+        pending = healthy or set(asked.values())
         while pending and not survey.copies:
             _, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
         if pending:
@@ -158,7 +149,7 @@ class Replicas:
                 elif response.status != HTTPStatus.NOT_FOUND:
                     raise ValueError(f"it answered {response.status}")
         except _FAULTS as error:
-            self._lose(server, error)
+            self._mark_unreachable(server, error)
             return
         survey.answered.add(server)
         if server in self.unreachable:
@@ -171,7 +162,7 @@ class Replicas:
         url = address(self._urls[server], path)
         return self._session.request(method, url, headers=headers, allow_redirects=False)
 
-    def _lose(self, server: str, error: Exception) -> None:
+    def _mark_unreachable(self, server: str, error: Exception) -> None:
         if server not in self.unreachable:
             self.unreachable.add(server)
             why = str(error) or "no answer in time"

@@ -1,4 +1,4 @@
-"""A queue's decisions about real bytes: which piece of which download next, and from whom."""
+"""Which byte range of which download a queue requests next, and from which server. No I/O."""
 
 import itertools
 from collections import OrderedDict, deque
@@ -11,33 +11,40 @@ from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.transfer import Transfer
 from whittlecdn.delivery.gateway.download import Download
-from whittlecdn.delivery.gateway.flow_control import MAX_PIECES_OUT, Link
-from whittlecdn.delivery.wire import MAX_SIP_BYTES, piece_bytes
+from whittlecdn.delivery.gateway.flow_control import MAX_PIECES_IN_FLIGHT, FlowControl
+from whittlecdn.delivery.wire import MAX_TRICKLE_BYTES, piece_bytes
 from whittlecdn.scheduling.order import Order
 
 SILENCE_S = 2.0
-"""A download that has had nothing for this long is given a sip, whatever the order and grants."""
-MAX_SIPS_PER_S = 500
+"""A download that has had nothing for this long gets a few bytes, or its client would time out."""
+MAX_TRICKLES_PER_S = 500
 
-_SIP_SHARE = 0.01
+_TRICKLE_SHARE = 0.01
 _ROUND_INTERVAL_S = 0.5
-# Downloads that the free servers do not hold are passed over, but not without end.
+# The most downloads to look through for one that a free server holds.
 _MOST_PASSED_OVER = 64
 
 _Rank = tuple[int, int, Download]
 
 
 class Piece(NamedTuple):
+    """A byte range to request from one server, whose copy must still have this stamp."""
+
     download: Download
     server: str
     stamp: str
     start: int
     end: int
-    sip: bool
+    trickle: bool
+    """Whether it is only to keep the client from timing out; see `SILENCE_S`."""
 
 
-class HttpTransfer(Transfer):
-    """Whoever drives it calls `pieces` after every change and at `due_at`, and settles each."""
+class PieceScheduler(Transfer):
+    """The transfer for real files: it spends servers' rates on downloads, in the queue's order.
+
+    Its caller takes `pieces` after every change and at `due_at`. It reports how each one ended with
+    `fetched`, `refused`, `changed` or `failed`.
+    """
 
     def __init__(
         self, ledger: Ledger, rates: Mapping[str, float], order: Order, unreachable: Container[str]
@@ -45,29 +52,30 @@ class HttpTransfer(Transfer):
         """`rates` are those of the file type's servers. `unreachable` is kept by the caller."""
         super().__init__(ledger)
         self.on_regrant: Callable[[], None] = lambda: None
-        self._links = {server: Link(server, rate) for server, rate in rates.items()}
+        self._flows = {server: FlowControl(server, rate) for server, rate in rates.items()}
         self._order = order
         self._unreachable = unreachable
         self._arrivals = itertools.count()
         self._numbers: dict[Download, int] = {}
         self._ranking: SortedList[_Rank] = SortedList()
-        self._turns: OrderedDict[Download, _Rank] = OrderedDict()
-        """The same downloads as the ranking, those that want service, by when they last had it."""
-        self._guard_bytes = 0.0
+        self._round_robin: OrderedDict[Download, _Rank] = OrderedDict()
+        """The downloads that want service, as in `_ranking`, but the longest unserved first."""
+        self._guard_credit = 0.0
+        """Bytes owed to the round robin, which gets `Order.guard` of all that is requested."""
         self._silent: deque[Download] = deque()
         self._round_at = 0.0
 
     @property
     def ready(self) -> int:
-        return len(self._turns)
+        return len(self._round_robin)
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
-        for server, link in self._links.items():
-            link.grant(rates.get(server, 0))
+        for server, flow in self._flows.items():
+            flow.grant(rates.get(server, 0))
         self.on_regrant()
 
     def admit(self, download: Download, now: float) -> bool:
-        if not self.ledger.admit(download.unasked, now):
+        if not self.ledger.admit(download.unrequested, now):
             return False
         self._numbers[download] = next(self._arrivals)
         self.review(download)
@@ -83,53 +91,53 @@ class HttpTransfer(Transfer):
 
     def review(self, download: Download) -> None:
         """Call after changing a download."""
-        old, number = self._turns.get(download), self._numbers.get(download)
+        old, number = self._round_robin.get(download), self._numbers.get(download)
         new = None
         if number is not None and download.wants_service:
-            new = download.unasked if self._order is Order.SHORTEST else 0, number, download
+            new = download.unrequested if self._order is Order.SHORTEST else 0, number, download
         if new == old:
             return
         if old:
             self._ranking.remove(old)
         if new:
             self._ranking.add(new)
-            self._turns[download] = new
+            self._round_robin[download] = new
         else:
-            del self._turns[download]
+            del self._round_robin[download]
 
     def pieces(self, now: float) -> Iterator[Piece]:
-        """All that should be asked for now."""
-        if not self._turns:
+        """The pieces to request now."""
+        if not self._round_robin:
             return
-        links = [link for link in self._links.values() if link.server not in self._unreachable]
-        yield from self._sips(links, now)
-        while self._turns and (free := [link for link in links if link.has_room(now)]):
-            guarded = self._guard_bytes > 0
-            queue = iter(self._turns) if guarded else (rank[-1] for rank in self._ranking)
+        flows = [flow for flow in self._flows.values() if flow.server not in self._unreachable]
+        yield from self._trickles(flows, now)
+        while self._round_robin and (free := [flow for flow in flows if flow.has_room(now)]):
+            guarded = self._guard_credit > 0
+            queue = iter(self._round_robin) if guarded else (rank[-1] for rank in self._ranking)
             match = _first_match(itertools.islice(queue, _MOST_PASSED_OVER), free, now)
             if match is None:
                 return
-            download, link = match
-            piece = self._ask(download, link, link.piece_bytes, now, sip=False)
-            self._guard_bytes += (piece.end - piece.start) * (self._order.guard - guarded)
+            download, flow = match
+            piece = self._ask(download, flow, flow.piece_bytes, now, trickle=False)
+            self._guard_credit += (piece.end - piece.start) * (self._order.guard - guarded)
             yield piece
 
     def due_at(self, now: float) -> float:
-        if not self._turns:
+        if not self._round_robin:
             return NEVER
-        retries = (link.retry_at for link in self._links.values() if link.retry_at > now)
+        retries = (flow.retry_at for flow in self._flows.values() if flow.retry_at > now)
         return min([self._round_at, *retries])
 
     def fetched(self, piece: Piece, data: bytes, round_trip_s: float, now: float) -> None:
-        link = self._links[piece.server]
-        link.settle(len(data))
-        if not piece.sip:
-            link.served(round_trip_s, now)
+        flow = self._flows[piece.server]
+        flow.finish(len(data))
+        if not piece.trickle:
+            flow.served(round_trip_s, now)
         piece.download.receive(piece.start, data, now)
 
     def refused(self, piece: Piece, now: float) -> None:
         """The server has chosen another queue."""
-        self._links[piece.server].refuse(now)
+        self._flows[piece.server].refuse(now)
         self.failed(piece)
 
     def changed(self, piece: Piece) -> None:
@@ -139,45 +147,51 @@ class HttpTransfer(Transfer):
         self.failed(piece)
 
     def failed(self, piece: Piece) -> None:
-        self._links[piece.server].settle(piece.end - piece.start)
+        self._flows[piece.server].finish(piece.end - piece.start)
         piece.download.give_back(piece.start, piece.end)
         self.review(piece.download)
 
-    def _sips(self, links: list[Link], now: float) -> Iterator[Piece]:
+    def _trickles(self, flows: list[FlowControl], now: float) -> Iterator[Piece]:
         if now < self._round_at and not self._silent:
             return
-        silence_s = max(SILENCE_S, len(self._turns) / MAX_SIPS_PER_S)
+        silence_s = max(SILENCE_S, len(self._round_robin) / MAX_TRICKLES_PER_S)
         if now >= self._round_at:
             self._round_at = now + _ROUND_INTERVAL_S
-            silent = (download for download in self._turns if now >= download.fed_at + silence_s)
-            self._silent = deque(sorted(silent, key=lambda download: download.fed_at))
+            silent = (
+                download
+                for download in self._round_robin
+                if now >= download.received_at + silence_s
+            )
+            self._silent = deque(sorted(silent, key=lambda download: download.received_at))
         while self._silent:
-            # Sips have room of their own, since a busy link never has any to spare.
-            free = [link for link in links if link.pieces_out < 2 * MAX_PIECES_OUT]
+            # Trickles may exceed the window, which is always full on a busy server.
+            free = [flow for flow in flows if flow.pieces_in_flight < 2 * MAX_PIECES_IN_FLIGHT]
             if not free:
                 return
             download = self._silent.popleft()
-            is_waiting = download in self._turns and not download.pieces_out
+            is_waiting = download in self._round_robin and not download.pieces_in_flight
             if is_waiting and (match := _first_match([download], free, now)):
-                link = match[1]
-                size = int(link.pace * _SIP_SHARE * silence_s / len(self._turns))
-                size = max(1, min(size, piece_bytes(link.pace), MAX_SIP_BYTES))
-                yield self._ask(download, link, size, now, sip=True)
+                flow = match[1]
+                size = int(flow.expected_rate * _TRICKLE_SHARE * silence_s / len(self._round_robin))
+                size = max(1, min(size, piece_bytes(flow.expected_rate), MAX_TRICKLE_BYTES))
+                yield self._ask(download, flow, size, now, trickle=True)
 
-    def _ask(self, download: Download, link: Link, most: int, now: float, *, sip: bool) -> Piece:
+    def _ask(
+        self, download: Download, flow: FlowControl, most: int, now: float, *, trickle: bool
+    ) -> Piece:
         start, end = download.claim(most)
-        link.ask(end - start, now)
-        if not sip:
-            self._turns.move_to_end(download)
+        flow.ask(end - start, now)
+        if not trickle:
+            self._round_robin.move_to_end(download)
         self.review(download)
-        return Piece(download, link.server, download.sources[link.server], start, end, sip)
+        return Piece(download, flow.server, download.sources[flow.server], start, end, trickle)
 
 
 def _first_match(
-    downloads: Iterable[Download], links: list[Link], now: float
-) -> tuple[Download, Link] | None:
+    downloads: Iterable[Download], flows: list[FlowControl], now: float
+) -> tuple[Download, FlowControl] | None:
     for download in downloads:
-        if holders := [link for link in links if link.server in download.sources]:
-            wanted = download.unasked
-            return download, min(holders, key=lambda link: link.promise(wanted, now))
+        if holders := [flow for flow in flows if flow.server in download.sources]:
+            wanted = download.unrequested
+            return download, min(holders, key=lambda flow: flow.preference(wanted, now))
     return None

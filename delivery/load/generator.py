@@ -17,9 +17,9 @@ from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.runner import clock, first_of
 from whittlecdn.delivery import wire
-from whittlecdn.delivery.gateway.origin_client import address, client_session
 from whittlecdn.delivery.listener import allow_many_connections
 from whittlecdn.delivery.load.targets import Target
+from whittlecdn.delivery.session import address, client_session
 from whittlecdn.protocol.messages import Reading
 from whittlecdn.scheduling.errors import InputError
 
@@ -32,7 +32,9 @@ _WORRYING_LATENESS = 0.1
 _SENDER = "load"
 
 
-class HttpLoad:
+class HttpLoadGenerator:
+    """Sends each request when it is due, and measures as the modelled load generator does."""
+
     def __init__(self, cluster: Cluster, plan: Plan, url: str) -> None:
         assert cluster.speedup is not None
         self._speedup = cluster.speedup
@@ -73,7 +75,7 @@ class HttpLoad:
         self._started_at = clock()
         self._log.info("started sending", seed=self._plan.seed, policy=self._policy, url=self._url)
         for target in targets:
-            await self._reach(target.time)
+            await self._sleep_until(target.time)
             self._tallies[target.file].sent += 1
             if len(self._requests) < MAX_CONNECTIONS:
                 request = asyncio.create_task(self._request(session, target))
@@ -81,7 +83,7 @@ class HttpLoad:
                 request.add_done_callback(self._requests.discard)
             else:
                 self._fail(target, f"not sent, as {MAX_CONNECTIONS:,} were unanswered")
-        await self._reach(self._plan.window.duration)
+        await self._sleep_until(self._plan.window.duration)
         self._close()
         if self._requests:
             await asyncio.wait(self._requests)
@@ -99,8 +101,8 @@ class HttpLoad:
                     raise InputError(f"nothing answers at {self._url}: {error}") from None
             await asyncio.sleep(0.1)
 
-    async def _reach(self, time: float) -> None:
-        """Wait for that scenario time, reading the meters if the warm-up ends on the way."""
+    async def _sleep_until(self, time: float) -> None:
+        """Wait for that scenario time, taking the opening readings if the warm-up ends first."""
         warmup = self._plan.window.warmup
         if not self._is_open and warmup <= time:
             await asyncio.sleep((warmup - self._time_at(clock())) / self._speedup)
@@ -173,7 +175,7 @@ class HttpLoad:
             )
         if not self._is_drained:
             warnings.append(f"Stopped early, with {len(self._requests):,} requests unanswered.")
-        is_futile = self._faults and not total.requests_done
+        all_failed = self._faults and not total.requests_done
         return LiveResult(
             **dict(total),
             policy=self._policy,
@@ -185,5 +187,5 @@ class HttpLoad:
             speedup=self._speedup,
             delay=lateness,
             interrupted=not self._is_drained,
-            failure=f"no request to {self._url} succeeded" if is_futile else None,
+            failure=f"no request to {self._url} succeeded" if all_failed else None,
         )

@@ -18,6 +18,8 @@ MAX_FILES = 1_000_000
 
 
 class Target(NamedTuple):
+    """One request to send: when, for which file type, and for which path."""
+
     time: float
     file: str
     path: str
@@ -47,7 +49,7 @@ def targets(scenario: Scenario, plan: Plan, directories: list[Path]) -> Iterator
 
 
 def _paths_by_type(scenario: Scenario, directories: list[Path]) -> dict[str | None, list[str]]:
-    """Those in the directories; for a file type with none there, those that it lists by name."""
+    """The files in the directories; for a file type with none there, the paths that it names."""
     found = {path for directory in directories for path in _paths_in(directory)}
     router = router_of(scenario)
     paths: dict[str | None, list[str]] = defaultdict(list)

@@ -1,4 +1,4 @@
-"""A server's directory: opening only what is inside it, and vouching for the bytes read."""
+"""A server's directory: opening only what is inside it, and noticing when a file changes."""
 
 import asyncio
 import contextlib
@@ -33,7 +33,7 @@ _ABSENT = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.EACCES, errno.ENAMETO
 _MACHINE = socket.gethostname()
 
 
-class ChangedError(Exception):
+class FileChangedError(Exception):
     """The file is no longer what it was when opened."""
 
 
@@ -47,6 +47,8 @@ def check_directory(directory: Path) -> None:
 
 
 class OpenFile:
+    """A file whose every read is checked to be of the state that it had when opened."""
+
     def __init__(self, descriptor: int) -> None:
         self._file = os.fdopen(descriptor, "rb", buffering=0)
         self.status = os.fstat(descriptor)
@@ -77,21 +79,23 @@ class OpenFile:
         data = os.pread(self._file.fileno(), size, start)
         self._check_unchanged()
         if len(data) < size:
-            raise ChangedError
+            raise FileChangedError
         return data
 
     def _check_unchanged(self) -> None:
         if _state(os.fstat(self._file.fileno())) != self._state:
-            raise ChangedError
+            raise FileChangedError
 
 
-class Store:
+class Directory:
+    """Opens the files under one directory, and computes and caches their digests."""
+
     def __init__(self, directory: Path) -> None:
         check_directory(directory)
         self._directory = directory.absolute()
         self._digests = LRUCache[str, str](MAX_DIGESTS)
         self._digesting: dict[str, asyncio.Task[None]] = {}
-        self._turns = asyncio.Semaphore(_BLOCKS_AT_ONCE)
+        self._read_slots = asyncio.Semaphore(_BLOCKS_AT_ONCE)
 
     def open(self, path: str) -> OpenFile | None:
         """The regular file at a path from `decode_path`, however its accents are composed."""
@@ -111,12 +115,14 @@ class Store:
         return None
 
     async def digest(self, file: OpenFile) -> str | None:
-        """Of the whole file. None if that takes long, in which case it goes on being read."""
+        """The whole file's digest. None if that takes long; it is then finished for next time."""
         stamp = file.copy.stamp
         if stamp in self._digests:
             return self._digests[stamp]
         if stamp not in self._digesting:
-            self._digesting[stamp] = asyncio.create_task(self._learn(file.duplicate(), stamp))
+            self._digesting[stamp] = asyncio.create_task(
+                self._compute_digest(file.duplicate(), stamp)
+            )
         if file.copy.size <= _LARGEST_AWAITED_BYTES:
             await asyncio.wait([self._digesting[stamp]], timeout=DIGEST_WAIT_S)
         return self._digests.get(stamp)
@@ -130,13 +136,13 @@ class Store:
             digest.update(file.read_blocking(at, min(_BLOCK_BYTES, end - at)))
 
         for at in range(start, end, _BLOCK_BYTES):
-            async with self._turns:
+            async with self._read_slots:
                 await asyncio.to_thread(add_block, at)
         return digest.hexdigest()
 
-    async def _learn(self, file: OpenFile, stamp: str) -> None:
+    async def _compute_digest(self, file: OpenFile, stamp: str) -> None:
         try:
-            with file, contextlib.suppress(ChangedError, OSError):
+            with file, contextlib.suppress(FileChangedError, OSError):
                 if 0 <= (age_s := time.time() - file.status.st_ctime) < _SETTLE_S:
                     await asyncio.sleep(_SETTLE_S - age_s)
                 digest = await self.digest_of_range(file, 0, file.copy.size)
@@ -159,7 +165,7 @@ class Store:
         return self._open_without_links(names)
 
     def _open_without_links(self, names: Sequence[str]) -> int:
-        """Name by name, so that a link swapped in after any check still cannot lead out."""
+        """Open one path component at a time, so that a link swapped in later cannot lead out."""
         descriptor = os.open(self._directory, os.O_RDONLY | os.O_DIRECTORY)
         for name in names:
             parent = descriptor

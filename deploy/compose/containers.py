@@ -24,6 +24,8 @@ _LONGEST_SLUG = 32
 
 @dataclass(frozen=True)
 class Container:
+    """One service of the Compose file, and the agents that it hosts."""
+
     service: str
     """Fit to be a service's, an image's and a host's name."""
     role: Role

@@ -27,9 +27,9 @@ from whittlecdn.scheduling.tuned import TUNED
 
 COMPOSE_VERSION = 1
 STEADY_RATE_FACTOR = 0.25
-"""Three generators, and a fifth of the scenario's traffic on top, overload no stable scenario."""
+"""Leaves room to scale to three generators and inject another fifth of the scenario's traffic."""
 
-# Any faster, and nobody can follow a log.
+# At a higher speed-up, the logs scroll too fast to follow.
 _FASTEST_DEFAULT = 20.0
 _HERE = Path(__file__).parent
 _DOCKERFILE = "agents/compose/Dockerfile"

@@ -17,6 +17,8 @@ from whittlecdn.scheduling.scenario import Scenario
 
 
 class Chain:
+    """The states up to the cut-offs, and the cost rate in each."""
+
     def __init__(self, scenario: Scenario, cutoffs: Ints) -> None:
         self.scenario, self.cutoffs = scenario, cutoffs
         self.network = network = Network.of(scenario)
@@ -81,7 +83,7 @@ class Chain:
         )
 
     @cached_property
-    def turned_away(self) -> Floats:
+    def overflow_penalty(self) -> Floats:
         """A cost rate that makes up for the arrivals lost at the cut-offs.
 
         Without it the best plan would keep a queue full, to be spared its arrivals.
@@ -115,7 +117,7 @@ class Evaluation:
 
     @cached_property
     def values(self) -> Floats:
-        costs = (self.chain.costs + self.chain.turned_away).ravel()
+        costs = (self.chain.costs + self.chain.overflow_penalty).ravel()
         return self._generator.values(costs, self._values_guess).reshape(self.chain.shape)
 
     @cached_property

@@ -35,6 +35,8 @@ class NotSolvableError(InputError):
 
 @dataclass(frozen=True)
 class Unstable:
+    """The finding that these file types' queues grow without bound."""
+
     files: list[int]
 
 

@@ -26,6 +26,8 @@ _BLAS = ThreadpoolController()
 
 
 class Generator:
+    """A chain's generator matrix, factorised for solving both systems."""
+
     def __init__(self, ups: Floats, downs: Floats, shape: tuple[int, ...]) -> None:
         """Rates of one more and one fewer request, by file type and then by flattened state."""
         self._size = size = ups.shape[1]

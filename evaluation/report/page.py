@@ -26,6 +26,8 @@ _ALWAYS_PLOTTED = ("whittle", "max-weight", "least-conn")
 
 @dataclass(frozen=True)
 class _Plot:
+    """One section of the report. Without `draw`, it is the caption alone."""
+
     title: str
     caption: str
     draw: Callable[[Axes], None] | None

@@ -20,6 +20,8 @@ _MOST_REPLICATIONS = 2
 
 @dataclass(frozen=True)
 class Sweep:
+    """Each policy's cost at a series of loads."""
+
     axis: str
     loads: list[float]
     given: float

@@ -20,14 +20,14 @@ from whittlecdn.evaluation.simulator.state import (
     LEAST_CONNECTIONS,
     NONE,
     Record,
-    State,
+    SimulatorState,
 )
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, SHORTEST_TIME
 
 
 @compiled
-def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: float) -> int:
+def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, until: float) -> int:
     """Carry out every event up to `until`, with arrivals from the block given.
 
     Returns NONE, or stops early and returns a file type that has reached the end of its tables.
@@ -68,12 +68,12 @@ def advance(state: State, times: Floats, files: Ints, sizes: Floats, until: floa
         if large:
             soon = soon_to_arrive(state, files) if now == arrival else soon_to_depart(state, file)
             upcoming = look_ahead(state, soon, upcoming)
-        if length == state.queues[file].reach:
+        if length == state.queues[file].max_length:
             return int(file)
 
 
 @inlined
-def _arrive(state: State, file: int, size: float) -> None:
+def _arrive(state: SimulatorState, file: int, size: float) -> None:
     run, queue = state.run[0], state.queues[file]
     run.next_arrival += 1
     queue.sent += 1
@@ -90,7 +90,7 @@ def _arrive(state: State, file: int, size: float) -> None:
 
 
 @inlined
-def _depart(state: State, lane_number: int) -> int:
+def _depart(state: SimulatorState, lane_number: int) -> int:
     """Finish a lane's leader, and return its file type."""
     run = state.run[0]
     lane = touch(run, state.lanes, lane_number)
@@ -103,7 +103,7 @@ def _depart(state: State, lane_number: int) -> int:
 
 
 @inlined
-def _resize(state: State, file: int, change: int) -> int:
+def _resize(state: SimulatorState, file: int, change: int) -> int:
     run, queue = state.run[0], state.queues[file]
     run.events += 1
     queue.cost += queue.cost_rate * (run.now - queue.since)
@@ -116,7 +116,7 @@ def _resize(state: State, file: int, change: int) -> int:
 
 
 @inlined
-def _record_time(state: State, request: Record) -> None:
+def _record_time(state: SimulatorState, request: Record) -> None:
     run, queue = state.run[0], state.queues[request.file]
     time = run.now - request.arrived
     queue.total_time += time

@@ -3,7 +3,7 @@
 import numpy as np
 
 from whittlecdn.evaluation.compiled import inlined
-from whittlecdn.evaluation.simulator.state import NONE, Array, Record, State
+from whittlecdn.evaluation.simulator.state import NONE, Array, Record, SimulatorState
 
 
 @inlined
@@ -13,7 +13,7 @@ def touch(run: Record, lanes: Array, number: int) -> Record:
     if not lane.touched:
         elapsed = (run.now - lane.since) * (lane.count > 0)
         lane.work_left -= lane.speed * elapsed
-        lane.offset += lane.creep * elapsed
+        lane.offset += lane.follower_speed * elapsed
         lane.busy += elapsed
         lane.since = run.now
         lane.touched = True
@@ -23,15 +23,15 @@ def touch(run: Record, lanes: Array, number: int) -> Record:
 
 
 @inlined
-def reschedule(state: State) -> None:
+def reschedule(state: SimulatorState) -> None:
     run = state.run[0]
     while run.touched != NONE:
         number = run.touched
         lane = state.lanes[number]
         run.touched = lane.next_touched
         lane.touched = False
-        lane.creep = lane.rate * run.guard / max(lane.count, 1) if run.guard else 0.0
-        lane.speed = lane.rate * (1 - run.guard) + lane.creep
+        lane.follower_speed = lane.rate * run.guard / max(lane.count, 1) if run.guard else 0.0
+        lane.speed = lane.rate * (1 - run.guard) + lane.follower_speed
         moving = lane.count > 0 and lane.speed > 0
         due = run.now + max(lane.work_left, 0.0) / lane.speed if moving else np.inf
         _enter(state.calendar, number, due)
@@ -39,7 +39,7 @@ def reschedule(state: State) -> None:
 
 @inlined
 def _enter(calendar: Array, lane: int, time: float) -> None:
-    """Replay a lane's matches up the tree, as far as their outcomes change."""
+    """Set a lane's departure time in the tournament tree, and update the winners above it."""
     node = np.uint64(len(calendar) // 2 + lane)
     one = np.uint64(1)
     while node and (calendar[node].time != time or calendar[node].lane != lane):

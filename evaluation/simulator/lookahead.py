@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from whittlecdn.evaluation.compiled import inlined, widened
-from whittlecdn.evaluation.simulator.state import Array, State
+from whittlecdn.evaluation.simulator.state import Array, SimulatorState
 from whittlecdn.scheduling.arrays import Ints
 
 FEWEST_FILE_TYPES = 1_000
@@ -46,19 +46,19 @@ prefetch: Any = intrinsic(_type_prefetch)
 
 
 @inlined
-def soon_to_arrive(state: State, files: Ints) -> int:
+def soon_to_arrive(state: SimulatorState, files: Ints) -> int:
     return widened(files[min(state.run[0].next_arrival + _ARRIVALS_AHEAD, len(files) - 1)])
 
 
 @inlined
-def soon_to_depart(state: State, departed: int) -> int:
+def soon_to_depart(state: SimulatorState, departed: int) -> int:
     """The lane that has just come first in the departed one's branch of the calendar."""
     branch = _CALENDAR_BRANCHES + departed * _CALENDAR_BRANCHES // (len(state.calendar) // 2)
     return widened(state.calendar[branch].lane)
 
 
 @inlined
-def look_ahead(state: State, file: int, upcoming: Upcoming) -> Upcoming:
+def look_ahead(state: SimulatorState, file: int, upcoming: Upcoming) -> Upcoming:
     """Start on the chain of `file`, and take each earlier one a link further."""
     _fetch_record(state.queues, file)
     _fetch_lane(state, file)
@@ -89,13 +89,13 @@ def look_ahead(state: State, file: int, upcoming: Upcoming) -> Upcoming:
 
 
 @inlined
-def _replicas(state: State, file: int) -> range:
+def _replicas(state: SimulatorState, file: int) -> range:
     queue = state.queues[file]
     return range(queue.first_replica, queue.first_replica + queue.replicas)
 
 
 @inlined
-def _fetch_lane(state: State, lane: int) -> None:
+def _fetch_lane(state: SimulatorState, lane: int) -> None:
     _fetch_record(state.lanes, lane)
     leaf = len(state.calendar) // 2 + lane
     for level in range(_COLD_CALENDAR_LEVELS):

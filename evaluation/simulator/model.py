@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from whittlecdn.evaluation.simulator import state
-from whittlecdn.evaluation.simulator.state import NO_BID, NONE, Array, State
+from whittlecdn.evaluation.simulator.state import NO_BID, NONE, Array, SimulatorState
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.order import Order
@@ -27,7 +27,7 @@ _RULES = {
     Rule.LEAST_CONNECTIONS: state.LEAST_CONNECTIONS,
     Rule.TWO_CHOICES: state.TWO_CHOICES,
 }
-_FIRST_REACH = 32
+_FIRST_MAX_LENGTH = 32
 _MOST_HISTOGRAM_CELLS = 2**23
 
 
@@ -48,6 +48,8 @@ def policy_bids(scenario: Scenario, policy: Policy) -> Bids:
 
 
 class Model:
+    """Builds the arrays that each replication starts from."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -84,14 +86,14 @@ class Model:
         return other
 
     def table(self, file: int, upto: int) -> Ints:
-        """A file type's part of `State.tables`, for lengths 0 to `upto`."""
+        """A file type's part of `SimulatorState.tables`, for lengths 0 to `upto`."""
         first, count = self._queues["first_replica"][file], self._queues["replicas"][file]
         rows = np.full((upto + 1, count + 1), NO_BID)
         rows[:, 0] = self._costs[file].values(np.arange(upto + 1)).view(np.int64)
         rows[1:, 1:] = self._bids(slice(first, first + count), upto).T
         return rows.ravel()
 
-    def start(self, timed_from: float, random: int) -> State:
+    def start(self, timed_from: float, random: int) -> SimulatorState:
         """An empty network. With `timed_from` infinite, no request is timed."""
         run = self._run.copy()
         run["timed_from"], run["random"] = timed_from, random
@@ -103,7 +105,7 @@ class Model:
         calendar["time"] = np.inf
         if timed_from < np.inf:
             run["cells"] = ((state.BUCKETS - 1) >> run["coarseness"]) + 1
-        return State(
+        return SimulatorState(
             run=run,
             queues=self._queues.copy(),
             lanes=lanes,
@@ -139,12 +141,13 @@ class Model:
     def _lay_out_queues(self) -> None:
         network = self.network
         files, replicas = network.replica_file, np.bincount(network.replica_file)
-        lengths = np.arange(_FIRST_REACH + 1)
+        lengths = np.arange(_FIRST_MAX_LENGTH + 1)
         costs = np.array([cost.values(lengths) for cost in self._costs])
         cells = (replicas + 1) * len(lengths)
 
         queues: Array = np.zeros(len(replicas), state.QUEUE)
-        queues["announced"], queues["reach"], queues["cost_rate"] = NONE, _FIRST_REACH, costs[:, 0]
+        queues["announced"], queues["max_length"] = NONE, _FIRST_MAX_LENGTH
+        queues["cost_rate"] = costs[:, 0]
         queues["replicas"], queues["first_replica"] = replicas, replicas.cumsum() - replicas
         queues["table"] = cells.cumsum() - cells
         queues["pooled_rate"] = network.pooled_rates
@@ -159,4 +162,4 @@ class Model:
     def _set_bids(self, bids: Bids) -> None:
         self._bids = bids
         self._tables = self._tables.copy()
-        self._tables[self._bid_cells] = bids(slice(None), _FIRST_REACH)
+        self._tables[self._bid_cells] = bids(slice(None), _FIRST_MAX_LENGTH)

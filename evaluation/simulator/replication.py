@@ -17,6 +17,8 @@ _NO_REQUESTS = Block(np.empty(0), np.empty(0, np.int64), np.empty(0))
 
 
 class Replication:
+    """Drives the compiled loop, which cannot allocate, and grows its arrays between calls."""
+
     def __init__(self, model: Model, timed_from: float = math.inf, random: int = 0) -> None:
         self._model = model
         self.state = model.start(timed_from, random)
@@ -104,11 +106,11 @@ class Replication:
 
     def _double_table(self, file: int) -> None:
         queue = self.state.queues[file]
-        queue["reach"] *= 2
-        table = self._model.table(file, int(queue["reach"]))
+        queue["max_length"] *= 2
+        table = self._model.table(file, int(queue["max_length"]))
         queue["table"] = start = self._tables_end
         self._tables_end += len(table)
-        # The first time, this also parts us from the tables that all replications share.
+        # The first time, this also copies the tables, which all replications share until then.
         self.state = self.state._replace(tables=_with_room(self.state.tables, self._tables_end))
         self.state.tables[start : self._tables_end] = table
 

@@ -14,12 +14,12 @@ from whittlecdn.evaluation.simulator.state import (
     TWO_CHOICES,
     Array,
     Record,
-    State,
+    SimulatorState,
 )
 
 
 @inlined
-def announce(state: State, file: int, length: int) -> None:
+def announce(state: SimulatorState, file: int, length: int) -> None:
     """A queue's servers learn its new length, and allot their rates anew."""
     run, queue, slots = state.run[0], state.queues[file], state.slots
     starts_or_stops = min(queue.announced, length) <= 0
@@ -45,7 +45,7 @@ def announce(state: State, file: int, length: int) -> None:
 
 
 @inlined
-def least_connected(state: State, queue: Record) -> int:
+def least_connected(state: SimulatorState, queue: Record) -> int:
     """The server that a request joins when servers do not pool. Ties are broken at random."""
     run = state.run[0]
     first, step, candidates = 0, 1, widened(queue.replicas)
@@ -71,7 +71,7 @@ def _grant(run: Record, lanes: Array, slot: Record, rate: float) -> None:
         lane = touch(run, lanes, widened(slot.file))
         slot.work += (slot.rate - rate) * lane.busy
         lane.grants += (rate > 0) - (slot.rate > 0)
-        # A running sum would leave a crumb of rate where there is none.
+        # A running sum would leave a rounding error where the rate should be zero.
         lane.rate = lane.rate + (rate - slot.rate) if lane.grants else 0.0
         slot.rate = rate
 
@@ -92,7 +92,7 @@ def _eligible(run: Record, slot: Record) -> bool:
 
 
 @inlined
-def _any(state: State, server: Record) -> int:
+def _any(state: SimulatorState, server: Record) -> int:
     run = state.run[0]
     chosen, seen = NONE, 0
     for number in range(server.first, server.end):
@@ -104,7 +104,7 @@ def _any(state: State, server: Record) -> int:
 
 
 @inlined
-def _split(state: State, server: Record) -> None:
+def _split(state: SimulatorState, server: Record) -> None:
     """`policies.shares`, compiled."""
     run = state.run[0]
     total, count = 0.0, 0
@@ -119,7 +119,7 @@ def _split(state: State, server: Record) -> None:
 
 
 @inlined
-def _follow_plan(state: State) -> None:
+def _follow_plan(state: SimulatorState) -> None:
     """Past the lengths that the plan covers, the longest queue is served, which is stable."""
     row, covered = 0, True
     for file in range(len(state.queues)):

@@ -55,7 +55,7 @@ RUN = _record(
 QUEUE = _record(
     length="i4",
     announced="i4",  # The length that the servers know of.
-    reach="i4",  # The longest length in its tables.
+    max_length="i4",  # The longest length in its tables.
     replicas="i4",
     first_replica="i8",
     table="i8",
@@ -76,7 +76,7 @@ LANE = _record(
     touched="?",
     rate="f8",
     speed="f8",  # Of the leader.
-    creep="f8",  # The speed of each follower.
+    follower_speed="f8",
     work_left="f8",  # Of the leader.
     offset="f8",  # What every follower has gained since the lane was last empty.
     busy="f8",
@@ -104,7 +104,9 @@ ENTRY = _record(time="f8", lane="i8")
 SIZE_CLASS = _record(count="f8", total_slowdown="f8")
 
 
-class State(NamedTuple):
+class SimulatorState(NamedTuple):
+    """The whole state of one replication."""
+
     run: Array
     """One record of settings and cursors."""
     queues: Array

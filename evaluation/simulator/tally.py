@@ -20,7 +20,7 @@ SLICES = 100
 
 @dataclass
 class Tally:
-    """Every field is a sum, so that tallies add."""
+    """The measurements of one or more replications. Every field is a sum, so that tallies add."""
 
     curves: list[Floats]
     """For each replication, the average total cost over each slice."""

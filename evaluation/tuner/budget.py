@@ -30,6 +30,8 @@ def check_budget(seconds: float) -> None:
 
 
 class Budget:
+    """The work that a number of seconds allows, and the deadline for it."""
+
     def __init__(self, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
         check_budget(seconds)
         self.states = max(int(_STATES * seconds), _FEWEST_STATES)

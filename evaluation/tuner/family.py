@@ -21,6 +21,8 @@ _SHORTEST_TABLE, _LONGEST_TABLE = 12, 400
 
 @dataclass(frozen=True, eq=False)
 class Family:
+    """Turns a vector of weights into tables of urgencies."""
+
     base: Floats
     """By replica and length, like each shared trait."""
     traits: Floats

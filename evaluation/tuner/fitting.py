@@ -25,7 +25,7 @@ from whittlecdn.scheduling.tuned import TunedTables
 
 # A step can overshoot, since it changes how often states occur. It is then tried again with a
 # bonus of these fractions for keeping a choice, which leaves only the surer changes.
-_LOYALTIES = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
+_INERTIAS = (0.0, 0.003, 0.01, 0.03, 0.1, 0.3)
 _NEGLIGIBLE = 1e-4
 _MOST_TRIALS = 90
 # States that hardly occur count a little, so that the tables make sense under other traffic too.
@@ -39,7 +39,7 @@ def fit_tables(optimum: Evaluation, budget: Budget, progress: Progress) -> Tuned
     """Descend from the optimum and from both baselines, and keep the best tables reached."""
     chain = optimum.chain
     most_trials = min(max(int(budget.evaluated_states / optimum.law.size), 1), _MOST_TRIALS)
-    lowest, best = math.inf, _best_urgencies(optimum, loyalty=0)
+    lowest, best = math.inf, _best_urgencies(optimum, inertia=0)
     for number, (cost, urgencies) in enumerate(_trials(optimum), start=1):
         if cost < lowest:
             lowest, best = cost, urgencies
@@ -61,12 +61,12 @@ def _trials(optimum: Evaluation) -> Iterator[_Trial]:
 
 def _descent(start: Evaluation) -> Iterator[_Trial]:
     chain = start.chain
-    urgencies = _best_urgencies(start, loyalty=0)
+    urgencies = _best_urgencies(start, inertia=0)
     current = chain.evaluate(_plan(chain, urgencies), start)
     yield _cost(current), urgencies
     level = 0
-    while level < len(_LOYALTIES):
-        urgencies = _best_urgencies(current, _LOYALTIES[level])
+    while level < len(_INERTIAS):
+        urgencies = _best_urgencies(current, _INERTIAS[level])
         plan = _plan(chain, urgencies)
         if current.gain_from(plan) < _NEGLIGIBLE * abs(current.cost):
             return
@@ -79,14 +79,14 @@ def _descent(start: Evaluation) -> Iterator[_Trial]:
 
 
 def _cost(evaluation: Evaluation) -> float:
-    return evaluation.cost + float((evaluation.law * evaluation.chain.turned_away).sum())
+    return evaluation.cost + float((evaluation.law * evaluation.chain.overflow_penalty).sum())
 
 
 def _plan(chain: Chain, urgencies: _Urgencies) -> Floats:
     return chain.serve_largest([own[chain.lengths_of(r) - 1] for r, own in enumerate(urgencies)])
 
 
-def _best_urgencies(current: Evaluation, loyalty: float) -> _Urgencies:
+def _best_urgencies(current: Evaluation, inertia: float) -> _Urgencies:
     chain, savings = current.chain, current.savings
     weights = current.law + _RARE_STATES_WEIGHT / current.law.size
     urgencies: dict[int, Floats] = {}
@@ -95,7 +95,7 @@ def _best_urgencies(current: Evaluation, loyalty: float) -> _Urgencies:
         unseen = tuple(set(range(weights.ndim)) - set(files))
         gains = []
         for axis, replica in enumerate(replicas):
-            saved = weights * savings[replica] * (1 + loyalty * (current.plan[replica] > 0))
+            saved = weights * savings[replica] * (1 + inertia * (current.plan[replica] > 0))
             gain = saved.sum(axis=unseen)
             # A length placed above all placed so far wins wherever no other queue is past those.
             for other in set(range(len(files))) - {axis}:

@@ -34,6 +34,8 @@ Judge = Callable[[Policy], Costs | None]
 
 @dataclass(frozen=True)
 class Verdict:
+    """The tables to use, with their costs and those of the baselines."""
+
     tables: TunedTables
     costs: Costs
     baselines: dict[str, Costs | None]
@@ -79,6 +81,8 @@ def exact_judge(scenario: Scenario, most_states: int) -> Judge:
 
 
 class SimulatedJudge:
+    """A `Judge` that simulates every policy on the same requests."""
+
     def __init__(self, experiment: Experiment) -> None:
         self._run = cache(experiment.run)
         self._long_enough = settles(experiment)

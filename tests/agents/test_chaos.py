@@ -4,7 +4,7 @@ from tests.agents.chaos import Chaos, run_seed
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.host.membership import Membership
 from whittlecdn.agents.host.repair import Repair
-from whittlecdn.agents.queue.deduplication import Receipts
+from whittlecdn.agents.queue.deduplication import Deduplicator
 from whittlecdn.agents.server import ServerAgent
 
 
@@ -34,7 +34,7 @@ def largest_index(self):
     ("owner", "method", "bug", "symptom"),
     [
         (Membership, "expire", never_expire, "outlived its lease"),
-        (Receipts, "is_new", lambda *_: True, "taken in twice"),
+        (Deduplicator, "is_new", lambda *_: True, "taken in twice"),
         (Repair, "_after_heartbeat", lambda _: [], "disagree|holds a server|idle"),
         (ServerAgent, "_choose", largest_index, "smallest index"),
     ],

@@ -241,13 +241,13 @@ def test_a_sender_alone_says_so():
     assert "no queue answered" in network.finish(network.start_load(10)).failure
 
 
-def test_receipts_stay_bounded(monkeypatch):
+def test_the_memory_of_answers_stays_bounded(monkeypatch):
     monkeypatch.setattr(deduplication, "MAX_OUTCOMES", 5)
-    book = deduplication.Receipts()
+    book = deduplication.Deduplicator()
     for sender in range(deduplication.MAX_SENDERS + 1):
         for id in range(6):
             assert book.is_new(f"s{sender}", Request(file="f", id=id, size=1, floor=0))
-            book.settle(Outcome(to=f"s{sender}", file="f", id=id, time=1))
+            book.record(Outcome(to=f"s{sender}", file="f", id=id, time=1))
     assert [book.outcome("s9", id) is not None for id in range(6)] == [False] + [True] * 5
     assert book.outcome("s0", 5) is None
 

@@ -1,4 +1,4 @@
-"""The scheduling of real bytes, in virtual time: queues' transfers joined to servers' gates."""
+"""The scheduling of real bytes, in virtual time: queues' transfers joined to servers' limiters."""
 
 import bisect
 import heapq
@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.log_output import make_log
-from whittlecdn.delivery.gateway.download import MAX_REACH_BYTES, Download
+from whittlecdn.delivery.gateway.download import MAX_READ_AHEAD_BYTES, Download
 from whittlecdn.delivery.gateway.estimate import MEMORY_S, Estimator
-from whittlecdn.delivery.gateway.piece_scheduler import SILENCE_S, HttpTransfer
-from whittlecdn.delivery.origin.rate_limiter import Gate
+from whittlecdn.delivery.gateway.piece_scheduler import SILENCE_S, PieceScheduler
+from whittlecdn.delivery.origin.rate_limiter import RateLimiter
 from whittlecdn.delivery.wire import PIECE_S, piece_bytes
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
@@ -40,9 +40,11 @@ class World:
         self.unreachable = set()
         self.latency = lambda: LATENCY_S
         self.agents = {name: cluster.server(name, 0) for name in rates}
-        self.gates = {name: Gate(agent, lends=lends) for name, agent in self.agents.items()}
+        self.limiters = {
+            name: RateLimiter(agent, lends=lends) for name, agent in self.agents.items()
+        }
         self.queues = {
-            file: HttpTransfer(cluster.ledger(file, 0), rates, order, self.unreachable)
+            file: PieceScheduler(cluster.ledger(file, 0), rates, order, self.unreachable)
             for file in scenario.files
         }
         for agent in self.agents.values():
@@ -71,20 +73,20 @@ class World:
             for file, queue in self.queues.items():
                 for piece in queue.pieces(self.now):
                     self._ask(file, piece)
-            for gate in self.gates.values():
-                for file, piece in gate.release(self.now):
+            for limiter in self.limiters.values():
+                for file, piece in limiter.release(self.now):
                     self._answer(file, piece, admitted=True)
             due = [queue.due_at(self.now) for queue in self.queues.values()]
-            due += [gate.due_at for gate in self.gates.values()]
+            due += [limiter.due_at for limiter in self.limiters.values()]
             self.now = min(until, *due, *(event[0] for event in self._events[:1]))
             while self._events and self._events[0][0] <= self.now:
                 self._settle(*heapq.heappop(self._events)[2:])
 
     def _ask(self, file, piece):
-        gate, size = self.gates[piece.server], piece.end - piece.start
+        limiter, size = self.limiters[piece.server], piece.end - piece.start
         self.requests += 1
-        if gate.admits(file, size, self.now, sip=piece.sip):
-            gate.join(file, (file, piece), size)
+        if limiter.admits(file, size, self.now, trickle=piece.trickle):
+            limiter.enqueue(file, (file, piece), size)
         else:
             self._answer(file, piece, admitted=False)
 
@@ -99,7 +101,7 @@ class World:
             queue.refused(piece, self.now)
             return
         self.sent[piece.server] += piece.end - piece.start
-        silence = self.now - download.fed_at
+        silence = self.now - download.received_at
         self.longest_silence[download] = max(self.longest_silence[download], silence)
         queue.fetched(piece, bytes(piece.end - piece.start), latency_s, self.now)
         while not download.stalled and download.take(MB):
@@ -159,7 +161,9 @@ def test_no_download_falls_silent_even_in_a_queue_without_a_grant(order, lends):
     waiting = [world.start(file, 100 * MB) for file in "ab" for _ in range(100)]
     world.run(12)
     for download in waiting:
-        assert max(world.longest_silence[download], world.now - download.fed_at) < SILENCE_S + 1
+        assert (
+            max(world.longest_silence[download], world.now - download.received_at) < SILENCE_S + 1
+        )
     assert leader.position > 0.85 * 12 * MB
 
 
@@ -221,7 +225,9 @@ def test_only_servers_that_answer_and_hold_the_same_bytes_are_asked():
     assert world.sent == {"good": MB}
 
 
-@pytest.mark.parametrize(("speed", "most"), [(MB, 0.5 * MB), (10**12, MAX_REACH_BYTES + 2**20)])
+@pytest.mark.parametrize(
+    ("speed", "most"), [(MB, 0.5 * MB), (10**12, MAX_READ_AHEAD_BYTES + 2**20)]
+)
 def test_a_download_holds_only_what_its_client_will_soon_take(speed, most):
     download, asked_upto, held = Download("/x", 0, 10**12, {}, 0), 0, []
     while download.position < 60 * MB:
@@ -237,8 +243,8 @@ def test_a_long_stall_frees_what_was_fetched():
     download = Download("/x", 0, 5 * MB, {}, 0)
     start, end = download.claim(MB)
     download.receive(start, bytes(end - start), 0)
-    download.shed()
-    assert (download.take(1), download.unasked) == (None, 5 * MB)
+    download.release_buffers()
+    assert (download.take(1), download.unrequested) == (None, 5 * MB)
 
 
 @settings(max_examples=30)
@@ -259,18 +265,18 @@ def test_pieces_come_out_in_order_whatever_befalls_them(seed, start, size):
         if rng.random() < 0.05:
             download.forget_fetched()
         body += download.take(rng.randint(1, 100)) or b""
-    assert (body, download.unasked) == (content[start:], 0)
+    assert (body, download.unrequested) == (content[start:], 0)
 
 
 @pytest.mark.parametrize("rate", [1000, 20 * MB, 1000 * MB])
 def test_no_second_exceeds_the_rate_by_five_percent_however_late_the_timers(rate):
-    rng, gate, now, times = Random(1), World({"s": rate}).gates["s"], 0.0, []
+    rng, limiter, now, times = Random(1), World({"s": rate}).limiters["s"], 0.0, []
     size = piece_bytes(rate)
     for piece in range(10 * rate // size):
-        gate.join("a", piece, size)
+        limiter.enqueue("a", piece, size)
     while now < 10:
-        times += [now for _ in gate.release(now)]
-        now = gate.due_at + rng.choices([0.001, 0.3], [500, 1])[0]
+        times += [now for _ in limiter.release(now)]
+        now = limiter.due_at + rng.choices([0.001, 0.3], [500, 1])[0]
     most = size * max(bisect.bisect_left(times, at + 1) - first for first, at in enumerate(times))
     assert rate <= most <= 1.04 * rate
 

@@ -20,13 +20,13 @@ from whittlecdn.delivery.wire import DIGEST, PIECE
 SIZE, RATE = 6_000_000, 8_000_000
 SERVERS = "s1", "s2"
 SLOW_TO_DIGEST = """
-from whittlecdn.delivery.origin.directory import Store
+from whittlecdn.delivery.origin.directory import Directory
 from whittlecdn.cli.main import main
 
 async def digest(self, file):
     return None
 
-Store.digest = digest
+Directory.digest = digest
 main()
 """
 """The command, as if every file were too large to have been read for its digest yet."""

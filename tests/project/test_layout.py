@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -44,6 +45,15 @@ def test_a_plain_install_has_all_that_the_source_imports():
             package = module.partition(".")[0]
             if package not in {"whittlecdn", *sys.stdlib_module_names}:
                 assert declared & set(map(plain, providers[package])), f"{path} imports {module}"
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for path in (path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")):
+        for name in re.findall(r"^class _?(\w+)", path.read_text(encoding="utf-8"), re.MULTILINE):
+            homes[name].append(str(path.relative_to(ROOT)))
+    assert homes["Host"] == ["agents/host/host.py"]
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
 def test_the_command_starts_without_heavy_imports():

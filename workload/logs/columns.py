@@ -10,7 +10,7 @@ from whittlecdn.workload.logs.hints import ABSENT, ROLES, Hints
 Row = tuple[Any, ...]
 """Stamp, method, path, status and size, as the log spells them."""
 
-STAND_INS = {"date": "", "method": "GET", "status": "200", "size": "1"}
+DEFAULTS = {"date": "", "method": "GET", "status": "200", "size": "1"}
 """What every row is taken to say where the log has no such field."""
 
 # Best first, and as `folded` spells them. A field called "request" often holds the whole request

@@ -11,6 +11,8 @@ NO_ENTRY: Row = ()
 
 
 class Format(Protocol):
+    """Splits the lines of one kind of log into rows."""
+
     name: str
 
     @property

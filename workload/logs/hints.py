@@ -24,6 +24,8 @@ _Choice = TypeVar("_Choice")
 
 @dataclass(frozen=True)
 class Hints:
+    """The parsed `--field` options."""
+
     columns: Mapping[str, str] = field(default_factory=dict)
     """The name or number of the field that plays each role."""
     day_first: bool | None = None

@@ -11,7 +11,7 @@ import orjson
 
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.workload.logs.columns import (
-    STAND_INS,
+    DEFAULTS,
     Row,
     folded,
     joined_stamp,
@@ -31,6 +31,8 @@ _Keys = tuple[str, ...]
 
 
 class JsonLines:
+    """The format with one JSON object a line. Fields are found by their usual names."""
+
     name = "JSON lines"
 
     def __init__(self, keys: Sequence[_Keys], hints: Hints) -> None:
@@ -72,7 +74,7 @@ class JsonLines:
 
     def _column(self, records: list[Any], role: str) -> list[Any]:
         if role not in self._keys:
-            return [STAND_INS[role]] * len(records)
+            return [DEFAULTS[role]] * len(records)
         values = records
         for key in self._keys[role]:
             try:

@@ -31,7 +31,7 @@ _OTHER_CONTAINERS = {
     b"PAR1": "a Parquet file; export it as CSV or JSON lines",
 }
 # Crashes leave zeros; joining files leaves byte-order marks and DOS end-of-file marks.
-_DEBRIS = "\0\ufeff\x1a"
+_STRAY_CHARACTERS = "\0\ufeff\x1a"
 
 STRAY_BYTES = "whittlecdn.stray_bytes"
 """The codec error handler that reads what is not UTF-8 as Windows-1252."""
@@ -121,9 +121,9 @@ def _pages(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[Page]:
             )
         end = len(text) if is_last else text.rfind("\n") + 1
         text, rest = text[:end], text[end:]
-        for debris in _DEBRIS:
-            if debris in text:
-                text = text.replace(debris, "")
+        for stray in _STRAY_CHARACTERS:
+            if stray in text:
+                text = text.replace(stray, "")
         if text:
             lines = text.split("\n")
             unterminated = bool(lines[-1])

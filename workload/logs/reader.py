@@ -14,7 +14,7 @@ from whittlecdn.workload.logs.json_lines import JsonLines
 from whittlecdn.workload.logs.lines import Page, pages
 from whittlecdn.workload.logs.sieve import Sieve, Skip, Skipped
 from whittlecdn.workload.logs.sources import expanded, name_of
-from whittlecdn.workload.logs.tables import W3C, Table
+from whittlecdn.workload.logs.tables import W3C, DelimitedTable
 
 _LINES_TO_DETECT = 1_000
 _FAULTS_TO_GIVE_UP = 10_000
@@ -24,7 +24,7 @@ _HOW_TO_NAME_FIELDS = (
 _FINDERS: tuple[Callable[[Sequence[str], Hints], Format | None], ...] = (
     W3C.find,
     JsonLines.find,
-    Table.find,
+    DelimitedTable.find,
     lambda head, hints: Common(),
     lambda head, hints: Squid(),
 )

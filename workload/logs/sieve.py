@@ -19,8 +19,8 @@ from whittlecdn.workload.logs.columns import AmbiguousError, Row
 from whittlecdn.workload.logs.formats import NO_ENTRY, Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import Page
-from whittlecdn.workload.logs.stamps import Clock
-from whittlecdn.workload.logs.values import Scale, are_gets, statuses, url_paths
+from whittlecdn.workload.logs.stamps import StampParser
+from whittlecdn.workload.logs.values import SizeParser, are_gets, statuses, url_paths
 
 MIN_SIZE, MAX_SIZE = 1e-9, 1e15
 
@@ -56,14 +56,16 @@ class Skipped:
 
 
 class Sieve:
+    """Filters one file's rows down to the requests, and counts the rest by reason."""
+
     def __init__(
         self, name: str, log_format: Format, hints: Hints, skipped: dict[Skip, Skipped]
     ) -> None:
         self._name = name
         self._format = log_format
         self._skipped = skipped
-        self._clock = Clock(hints)
-        self._scale = Scale(hints, (log_format.fields or {}).get("size", ""))
+        self._stamp_parser = StampParser(hints)
+        self._size_parser = SizeParser(hints, (log_format.fields or {}).get("size", ""))
         # The lines of the page in hand that may still be requests.
         self._rows: Sequence[Any] = []
         self._numbers: Ints = np.arange(0)
@@ -76,11 +78,11 @@ class Sieve:
         codes = codes[self._keep(np.isfinite(codes), Skip.NO_STATUS)]
         self._keep((codes == 200) | (codes == 206), Skip.STATUS)
 
-        sizes = self._read(self._scale.sizes, _SIZE)
+        sizes = self._read(self._size_parser.sizes, _SIZE)
         sizes = sizes[self._keep(sizes != 0, Skip.EMPTY)]
         sizes = sizes[self._keep((sizes >= MIN_SIZE) & (sizes <= MAX_SIZE), Skip.SIZE)]
 
-        times = self._read(self._clock.times, _STAMP)
+        times = self._read(self._stamp_parser.times, _STAMP)
         timed = self._keep(~np.isnan(times), Skip.TIME)
         paths = self._read(url_paths, _PATH)
         named = self._keep(list(map(bool, paths)), Skip.PATH)

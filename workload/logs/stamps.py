@@ -43,7 +43,7 @@ _SPREADSHEET_DAYS = (25_569, 73_051)  # 1970 and 2100
 _SPELLED_OUT = (19_700_101_000_000, 21_000_101_000_000)  # yyyymmddhhmmss
 
 
-class Clock:
+class StampParser:
     """Reads the stamps of one file, and remembers what it has learnt of their spelling."""
 
     def __init__(self, hints: Hints) -> None:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import Self
 
-from whittlecdn.workload.logs.columns import STAND_INS, Row, joined_stamp, recognised, resolved
+from whittlecdn.workload.logs.columns import DEFAULTS, Row, joined_stamp, recognised, resolved
 from whittlecdn.workload.logs.formats import NO_ENTRY
 from whittlecdn.workload.logs.hints import ROLES, Hints
 
@@ -35,19 +35,21 @@ def _names_fields(line: str) -> bool:
 
 
 class _Columns:
+    """Picks a row out of a line's cells, by the positions of the named columns."""
+
     def __init__(self, names: Sequence[str], hints: Hints) -> None:
         found = resolved(names, hints)
         self.fields = {role: names[at].strip() for role, at in found.items()}
         self.needed = max(found.values()) + 1
-        self._stand_ins = [STAND_INS[role] for role in ROLES if role not in found]
-        # The stand-ins are appended to each row's cells, where they count from the end.
-        spare = iter(range(-len(self._stand_ins), 0))
+        self._defaults = [DEFAULTS[role] for role in ROLES if role not in found]
+        # The defaults are appended to each row's cells, where they count from the end.
+        spare = iter(range(-len(self._defaults), 0))
         self._pick = itemgetter(*(found[role] if role in found else next(spare) for role in ROLES))
 
     def row(self, cells: list[str]) -> Row | None:
         if len(cells) < self.needed:
             return None
-        time, date, method, path, status, size = self._pick(cells + self._stand_ins)
+        time, date, method, path, status, size = self._pick(cells + self._defaults)
         return joined_stamp(date, time) if date else time, method, path, status, size
 
 
@@ -95,7 +97,7 @@ class W3C:
         return words if len(words) == self._width else _cells(line, " ")
 
 
-class Table:
+class DelimitedTable:
     """Separated values under a header, or without one if the hints number the columns."""
 
     def __init__(self, header: str, separator: str, titles: Sequence[str], hints: Hints) -> None:

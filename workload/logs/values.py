@@ -92,7 +92,7 @@ def _url_path(target: object) -> str:
     return path[:MAX_PATH_LENGTH]
 
 
-class Scale:
+class SizeParser:
     """Reads the sizes of one file, and remembers what it has learnt of their spelling."""
 
     def __init__(self, hints: Hints, field: str) -> None:

@@ -102,7 +102,7 @@ async def test_a_broker_that_leaves_nagle_on_is_warned_of(needs):
     ("arguments", "words"),
     [(["s1"], "name clash: server-s1"), (["s2", "--policy", "uniform"], "uniform here, whittle")],
 )
-def test_a_newcomer_in_dispute_exits_with_one_error(mosquitto, arguments, words):
+def test_a_newcomer_in_conflict_exits_with_one_error(mosquitto, arguments, words):
     with Process.whittlecdn("server", "pair", "s1", "--broker", mosquitto.url) as first:
         first.wait_for_event("connected")
         # Processes that start within a second of each other are equals.

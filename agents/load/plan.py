@@ -1,0 +1,21 @@
+"""Which requests a load generator sends."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from whittlecdn.workload.requests import Window, Workload, blocks_within
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The requests of a workload that arrive within a window, drawn from one seed."""
+
+    workload: Workload
+    window: Window
+    seed: int
+
+    def arrivals(self) -> Iterator[tuple[float, int, float]]:
+        """The time, the file type's position and the size of each request."""
+        for times, files, sizes in blocks_within(self.workload, self.window, self.seed):
+            # One at a time: converting a whole block would stall the process.
+            yield from zip(map(float, times), map(int, files), map(float, sizes), strict=True)
