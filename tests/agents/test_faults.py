@@ -128,13 +128,16 @@ def test_a_repeated_request_is_served_once_and_answered_again():
     assert first == again
 
 
-def test_the_second_claimant_of_a_name_leaves_with_one_error(pair):
-    rival = pair.network.start(servers=["s1"])
+def test_the_second_claimant_of_a_name_leaves_and_each_reports_one_error(pair):
+    owner, rival = pair.nodes["s1"], pair.network.start(servers=["s1"])
+    ours, theirs = (node.host.identity.label for node in (owner, rival))
     pair.network.run_for(3)
-    assert "name clash: server-s1" in str(rival.error)
+    assert (owner.alive, rival.alive) == (True, False)
+    assert str(rival.error) == f"name clash: server-s1 is claimed by {theirs} and by {ours!r}"
     pair.network.run_for(10)
-    assert pair.nodes["s1"].alive
-    assert len(pair.logged("error")) <= 1
+    assert [line["event"] for line in pair.logged("error")] == [
+        f"name clash: server-s1 is claimed by {ours} and by {theirs!r}"
+    ]
     assert pair.agent("f1").granted == {"s1": 0.2, "s2": 0.2}
 
 

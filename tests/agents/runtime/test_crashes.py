@@ -29,8 +29,15 @@ def expecting(process, event):
     process.wait_for_event(event, before + 1)
 
 
+def is_connected(process):
+    changes = [
+        line for line in process.events() if line["event"] in {"connected", "lost the broker"}
+    ]
+    return changes[-1]["event"] == "connected"
+
+
 def knows(process, peer):
-    """Whether the latest word of `peer` in the log is that it is there."""
+    """Whether the log's latest mention of `peer` is that it has joined."""
     news = [line for line in process.events() if peer in line.get("peers", "")]
     outages = process.events("lost the broker")
     is_current = news and not (outages and outages[-1]["time"] > news[-1]["time"])
@@ -51,16 +58,16 @@ def test_no_request_is_lost_whatever_is_killed_or_frozen(broker):
             with expecting(witness, "peers joined"):
                 victim.signal(signal.SIGCONT)
 
-        with expecting(queues, "lost the broker"):
-            broker.process.signal(signal.SIGSTOP)
-        # Until it has logged "connected", a process takes a further loss for the same outage.
-        with expecting(queues, "connected"):
-            broker.process.signal(signal.SIGCONT)
-        wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
-        with expecting(queues, "lost the broker"):
-            broker.process.kill()
-        broker.start()
-        wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
+        for strike, repair in [
+            (signal.SIGSTOP, lambda: broker.process.signal(signal.SIGCONT)),
+            (signal.SIGKILL, lambda: (broker.process.wait(), broker.start())),
+        ]:
+            # An outage is logged once however often it flickers, so wait for states, not lines.
+            broker.process.signal(strike)
+            wait_for(lambda: not is_connected(queues), "the broker to be missed")
+            repair()
+            wait_for(lambda: is_connected(queues), "the reconnection")
+            wait_for(lambda: knows(queues, "server-s1"), "the cluster to form again")
 
         with expecting(queues, "peers lost"):
             s1.kill()

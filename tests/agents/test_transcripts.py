@@ -1,0 +1,143 @@
+"""The scheme, message by message. Read these first.
+
+Two servers of rate 1 each store two file types: `bulk`, and `urgent`, which costs ten times as
+much to keep waiting. transcript.py has the details.
+"""
+
+from tests.agents.transcript import Transcript
+
+
+def test_one_request_from_arrival_to_departure():
+    cluster = Transcript()
+
+    # The queue bids at both of its servers. Nobody else does, so both serve it.
+    cluster.request("bulk", size=2.4)
+    cluster.expect(
+        """
+        0.00  client        request  #1 for bulk, size 2.4
+        0.01  queue-bulk    index    length 1, s1: -4, s2: -4
+        0.02  server-s1     grant    rate 1 to bulk
+        0.02  server-s2     grant    rate 1 to bulk
+        """,
+        until=1,
+    )
+
+    # The grants arrive at 0.03. At the pooled rate of 2, the work takes 1.2 s from then.
+    # An empty queue has no bids, so the servers take their rates back.
+    cluster.expect(
+        """
+        1.23  queue-bulk    index    length 0
+        1.23  queue-bulk    outcome  #1 took 1.22
+        1.24  server-s1     grant    rate 0 to bulk
+        1.24  server-s2     grant    rate 0 to bulk
+        """,
+        until=5,
+    )
+
+
+def test_a_smaller_index_preempts_a_download_which_later_resumes():
+    cluster = Transcript()
+    cluster.request("bulk", size=4)
+    cluster.expect(
+        """
+        0.00  client        request  #1 for bulk, size 4
+        0.01  queue-bulk    index    length 1, s1: -4, s2: -4
+        0.02  server-s1     grant    rate 1 to bulk
+        0.02  server-s2     grant    rate 1 to bulk
+        """,
+        until=1.1,
+    )
+
+    # Each server switches by itself, and takes its rate from one queue before giving it to another.
+    cluster.request("urgent", size=0.4)
+    cluster.expect(
+        """
+        1.10  client        request  #2 for urgent, size 0.4
+        1.11  queue-urgent  index    length 1, s1: -40, s2: -40
+        1.12  server-s1     grant    rate 0 to bulk
+        1.12  server-s1     grant    rate 1 to urgent
+        1.12  server-s2     grant    rate 0 to bulk
+        1.12  server-s2     grant    rate 1 to urgent
+        """,
+        until=1.2,
+    )
+
+    # The bid of `bulk` still stands, so the servers return to it without being asked.
+    cluster.expect(
+        """
+        1.33  queue-urgent  index    length 0
+        1.33  queue-urgent  outcome  #2 took 0.22
+        1.34  server-s1     grant    rate 0 to urgent
+        1.34  server-s1     grant    rate 1 to bulk
+        1.34  server-s2     grant    rate 0 to urgent
+        1.34  server-s2     grant    rate 1 to bulk
+        """,
+        until=2,
+    )
+
+    # No work was lost. Alone it would have taken 2.02 s, and it was without servers for 0.22 s.
+    cluster.expect(
+        """
+        2.25  queue-bulk    index    length 0
+        2.25  queue-bulk    outcome  #1 took 2.24
+        2.26  server-s1     grant    rate 0 to bulk
+        2.26  server-s2     grant    rate 0 to bulk
+        """,
+        until=5,
+    )
+
+
+def test_the_grant_of_a_frozen_server_ends_with_its_lease():
+    cluster = Transcript(heartbeats_of="server-s2")
+    cluster.request("bulk", size=6.2)
+    cluster.expect(
+        """
+        0.00  client        request  #1 for bulk, size 6.2
+        0.01  queue-bulk    index    length 1, s1: -4, s2: -4
+        0.02  server-s1     grant    rate 1 to bulk
+        0.02  server-s2     grant    rate 1 to bulk
+        0.50  server-s2     beat     lease 2 s
+        """,
+        until=0.8,
+    )
+
+    # Nothing tells the queue. It waits out the lease, from the last heartbeat's arrival at 0.51.
+    cluster.nodes["s2"].frozen = True
+    cluster.expect("", until=2.5)
+
+    # It then drops s2 and bids again. With one server left, the paper's index is minus infinity.
+    cluster.expect("2.51  queue-bulk    index    length 1, s1: -inf", until=3)
+
+    # By 2.51 it had counted 4.96 of the work at rate 2. The other 1.24 goes at the rate of s1.
+    cluster.expect(
+        """
+        3.75  queue-bulk    index    length 0
+        3.75  queue-bulk    outcome  #1 took 3.74
+        3.76  server-s1     grant    rate 0 to bulk
+        """,
+        until=5,
+    )
+
+
+def test_the_lease_of_a_killed_server_ends_at_once_by_its_last_will():
+    cluster = Transcript(heartbeats_of="server-s2")
+    cluster.request("bulk", size=100)
+    cluster.expect(
+        """
+        0.00  client        request  #1 for bulk, size 100
+        0.01  queue-bulk    index    length 1, s1: -4, s2: -4
+        0.02  server-s1     grant    rate 1 to bulk
+        0.02  server-s2     grant    rate 1 to bulk
+        """,
+        until=0.3,
+    )
+
+    # The broker sees the connection close, and publishes what s2 left with it on connecting.
+    cluster.network.kill(cluster.nodes["s2"])
+    cluster.expect(
+        """
+        0.30  server-s2     beat     leaving
+        0.31  queue-bulk    index    length 1, s1: -inf
+        """,
+        until=5,
+    )
