@@ -35,8 +35,8 @@ DelayOption = Annotated[
 
 
 @dataclass(frozen=True)
-class ExperimentOptions:
-    """The command line's form of the keywords that the Python functions of those names share."""
+class ExperimentFlags:
+    """The command line's form of `evaluation.simulation.ExperimentOptions`."""
 
     duration: DurationOption = None
     warmup: WarmupOption = None
@@ -55,4 +55,4 @@ class ExperimentOptions:
         return keywords | {"workload": workload}
 
 
-with_experiment = option_group(ExperimentOptions)
+with_experiment = option_group(ExperimentFlags)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Unpack
 
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
@@ -17,7 +18,12 @@ from whittlecdn.evaluation.inputs import (
 )
 from whittlecdn.evaluation.ranking import Entry, Ranking
 from whittlecdn.evaluation.report.rows import as_csv
-from whittlecdn.evaluation.simulation import Experiment, Simulation
+from whittlecdn.evaluation.simulation import (
+    Experiment,
+    ExperimentOptions,
+    Simulation,
+    showing_options,
+)
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
 from whittlecdn.evaluation.tuning import check_budget, tune
 from whittlecdn.scheduling.errors import InputError, RunError
@@ -25,7 +31,6 @@ from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
-from whittlecdn.workload.requests import DEFAULT_SEED, Workload
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
@@ -53,34 +58,18 @@ class Comparison(Ranking):
         write_atomically(Path(path), as_html(self, title, progress))
 
 
+@showing_options
 def compare(
     scenario: ScenarioLike,
     policies: Iterable[PolicyLike] | PolicyLike = EVERY_POLICY,
     *,
-    duration: float | None = None,
-    warmup: float | None = None,
-    seed: int = DEFAULT_SEED,
-    replications: int | None = None,
-    order: Order | str | None = None,
-    workload: Workload | None = None,
-    delay: float = 0.0,
     budget: float = COMPARISON_BUDGET_SECONDS,
-    allow_overload: bool = False,
     progress: Progress = quietly,
+    **options: Unpack[ExperimentOptions],
 ) -> Comparison:
     """Takes what `simulate` takes. The name "tuned" stands for tuning now, within `budget`."""
     scenario = as_scenario(scenario)
-    experiment = Experiment.of(
-        scenario,
-        duration=duration,
-        warmup=warmup,
-        seed=seed,
-        replications=replications,
-        order=order,
-        workload=workload,
-        delay=delay,
-        allow_overload=allow_overload,
-    )
+    experiment = Experiment.of(scenario, **options)
     wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
     if not wanted:
         raise InputError("there is no policy to compare")
@@ -91,7 +80,9 @@ def compare(
         start = _TUNING_SHARE
         try:
             bar = stage(progress, 0, start)
-            tuning = tune(scenario, budget=budget, seed=seed, order=experiment.order, progress=bar)
+            tuning = tune(
+                scenario, budget=budget, seed=experiment.seed, order=experiment.order, progress=bar
+            )
             chosen.append(tuning.policy)
             warnings = [f"{TUNED}: {warning}." for warning in tuning.warnings]
         except (InputError, RunError) as error:

@@ -1,10 +1,12 @@
 """`simulate`: replications of one policy on all cores, and their result."""
 
+import inspect
 import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self, TypedDict, TypeVar, Unpack
 
 import numpy as np
 from pydantic import Field
@@ -37,6 +39,8 @@ MAX_REQUESTS = 10**11
 
 _BATCHES = 10
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 class Simulation(Result):
     """The result of `simulate`. Counts are summed over the replications; all else is averaged."""
@@ -58,6 +62,19 @@ class Simulation(Result):
     """By server, the fraction of its rate that did work."""
     largest_slowdown: float | None
     """Over the largest 1% of requests, the mean of time taken ÷ time alone on all replicas."""
+
+
+class ExperimentOptions(TypedDict, total=False):
+    """The keywords that `simulate` and `compare` pass on to `Experiment.of`, for type checkers."""
+
+    duration: float | None
+    warmup: float | None
+    seed: int
+    replications: int | None
+    order: Order | str | None
+    workload: Workload | None
+    delay: float
+    allow_overload: bool
 
 
 @dataclass(frozen=True)
@@ -229,19 +246,22 @@ class Experiment:
         )
 
 
+def showing_options(function: _Function) -> _Function:
+    """Has `help()` list the keywords of `Experiment.of`, with defaults, in place of `**options`."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    _, *options = inspect.signature(Experiment.of).parameters.values()
+    function.__dict__["__signature__"] = signature.replace(parameters=[*own, *options])
+    return function
+
+
+@showing_options
 def simulate(
     scenario: ScenarioLike,
     policy: PolicyLike = "whittle",
     *,
-    duration: float | None = None,
-    warmup: float | None = None,
-    seed: int = DEFAULT_SEED,
-    replications: int | None = None,
-    order: Order | str | None = None,
-    workload: Workload | None = None,
-    delay: float = 0.0,
-    allow_overload: bool = False,
     progress: Progress = quietly,
+    **options: Unpack[ExperimentOptions],
 ) -> Simulation:
     """Simulate `policy`, on the scenario's own traffic unless `workload` gives a trace.
 
@@ -250,18 +270,7 @@ def simulate(
     """
     scenario = as_scenario(scenario)
     policy = as_policy(policy, scenario)
-    experiment = Experiment.of(
-        scenario,
-        duration=duration,
-        warmup=warmup,
-        seed=seed,
-        replications=replications,
-        order=order,
-        workload=workload,
-        delay=delay,
-        allow_overload=allow_overload,
-    )
-    return experiment.run(policy, progress)
+    return Experiment.of(scenario, **options).run(policy, progress)
 
 
 def _measures(

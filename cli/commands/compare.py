@@ -4,12 +4,8 @@ from typing import Annotated
 import typer
 
 from whittlecdn.cli import output
-from whittlecdn.cli.experiment_options import ExperimentOptions, with_experiment
-from whittlecdn.cli.options import (
-    STUDY,
-    JsonOption,
-    ScenarioArgument,
-)
+from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
+from whittlecdn.cli.options import STUDY, JsonOption, ScenarioArgument
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 
 app = typer.Typer()
@@ -30,7 +26,7 @@ def compare(
     html: Annotated[Path | None, typer.Option(help="Write a report with plots here.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Write the table here.")] = None,
     *,
-    experiment: ExperimentOptions,
+    experiment: ExperimentFlags,
     budget: Annotated[float, typer.Option(help="Seconds for tuning.")] = COMPARISON_BUDGET_SECONDS,
     as_json: JsonOption = False,
 ) -> None:

@@ -1,13 +1,8 @@
 import typer
 
 from whittlecdn.cli import output
-from whittlecdn.cli.experiment_options import ExperimentOptions, with_experiment
-from whittlecdn.cli.options import (
-    STUDY,
-    JsonOption,
-    PolicyOption,
-    ScenarioArgument,
-)
+from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
+from whittlecdn.cli.options import STUDY, JsonOption, PolicyOption, ScenarioArgument
 from whittlecdn.scheduling.units import figure
 
 app = typer.Typer()
@@ -19,7 +14,7 @@ def simulate(
     source: ScenarioArgument,
     policy: PolicyOption = "whittle",
     *,
-    experiment: ExperimentOptions,
+    experiment: ExperimentFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a policy, at millions of events a second, on any sizes or an access log."""
