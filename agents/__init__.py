@@ -1,6 +1,10 @@
-"""The paper's scheme as agents, and the hosting of them.
+"""Whittle-index scheduling as agents that pass messages, and the hosting of them.
 
-queue/, server.py    the scheme: a queue publishes its index, a server serves the smallest
+Each file type's queue publishes a priority, its *index* or *bid*, for each server that stores it.
+Each server gives its rate, as a *grant*, to the queue with the smallest index. docs/model.md has
+the theory, and names the paper that it comes from.
+
+queue/, server.py    those two agents
 load/                the generator that sends them modelled requests
 agent.py             what every agent is: a state machine without I/O
 host/                many agents in one process, and which other processes are alive

@@ -45,7 +45,7 @@ class BrokerAddress:
             (parts.hostname or "").encode("idna")
         except ValueError:
             raise InputError(f"{expected}, with a valid host and a port up to 65535") from None
-        # Among these is a password with an unescaped / ? or #, whose user would pass for the host.
+        # This also catches an unescaped / ? or # in a password, which makes the user the host.
         if parts.path.strip("/") or parts.query or parts.fragment:
             raise InputError(f"{expected}, with nothing after the port")
         if parts.scheme not in _PORTS or not parts.hostname or port == 0:

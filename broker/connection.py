@@ -1,6 +1,6 @@
 """One connection to a broker, from CONNECT until it is lost. All that knows of aiomqtt is here.
 
-A connection is never reused: aiomqtt keeps stale state. Everything goes at QoS 0 and nothing is
+A connection is never reused: aiomqtt keeps stale state. Agents' messages go at QoS 0 and none is
 retained, since the protocol repairs its own losses.
 
 aiomqtt connects, subscribes and keeps alive. Messages go straight to and from the paho client
@@ -147,7 +147,7 @@ class Connection:
         raise ConnectionLostError(_CLOSED)
 
     def _read(self, stream: socket.socket) -> None:
-        """Read all the waiting messages; aiomqtt would read one for each turn of the event loop."""
+        """Read a batch of messages; aiomqtt would read one for each turn of the event loop."""
         stop_at = self._received + _READS_AT_ONCE
         while True:
             before = self._received

@@ -11,7 +11,7 @@ from whittlecdn.protocol.packets import MAX_PACKET_BYTES
 from whittlecdn.protocol.topics import ANY, ROOT
 
 USERS = (Role.QUEUE, Role.SERVER, Role.LOAD, Role.MONITOR)
-"""Not `mixed`: a process that may speak for several roles is confined by nothing."""
+"""There is no `mixed` user: it could claim any agent's name, which would defeat the ACL."""
 
 # MQTT's own header and the topic, which holds two names.
 _HEADER_BYTES = 4096

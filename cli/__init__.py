@@ -1,1 +1,1 @@
-"""The commands: their options, and what they print. The work is done in the folders below."""
+"""The commands: their options, and what they print. The other packages do the work."""

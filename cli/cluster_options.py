@@ -51,7 +51,8 @@ with_deployment = option_group(
         "log_level",
         _LOGS,
         "debug tells every event; info only who comes and goes. "
-        f"Default: debug up to {READABLE_REQUESTS_PER_S} requests a second.",
+        f"Default: info, or debug for modelled agents at up to {READABLE_REQUESTS_PER_S} "
+        "requests a second.",
         case_sensitive=False,
     ),
     **_setting("log_format", _LOGS, "Readable or JSON lines.", case_sensitive=False),

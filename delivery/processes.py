@@ -23,7 +23,7 @@ from whittlecdn.delivery.session import client_session
 from whittlecdn.delivery.wire import router_of
 from whittlecdn.scheduling.errors import RunError, listed
 
-_ASSEMBLY_S = 60
+_JOIN_TIMEOUT_S = 60
 
 
 async def run_servers(
@@ -58,9 +58,9 @@ async def run_queues(
     *,
     access_log: AccessLog | None = None,
     health_file: Path | None = None,
-    on_assembled: Callable[[], None] | None = None,
+    on_ready: Callable[[], None] | None = None,
 ) -> None:
-    """Runs until cancelled. With `on_assembled`, clients wait until every server has joined."""
+    """Runs until cancelled. With `on_ready`, clients wait until every server has joined."""
     scenario, policy = cluster.scenario, cluster.policy
     assert policy is not None
     urls = {name: server.url for name, server in scenario.servers.items() if server.url}
@@ -77,20 +77,20 @@ async def run_queues(
         gateway = GatewayHandler(scenario, policy.name, queues, origins, session, access_log)
 
         async def accept_clients() -> None:
-            if on_assembled:
-                await _until_assembled(agents)
+            if on_ready:
+                await _until_servers_have_joined(agents)
             for listener in listeners:
                 await stack.enter_async_context(serving(listener, gateway.handle))
                 runner.host.log.info("listening", url=listener.url)
-            if on_assembled:
-                on_assembled()
+            if on_ready:
+                on_ready()
             await asyncio.Event().wait()
 
         await first_of(runner.run(), accept_clients())
 
 
-async def _until_assembled(agents: Sequence[QueueAgent]) -> None:
-    give_up_at = clock() + _ASSEMBLY_S
+async def _until_servers_have_joined(agents: Sequence[QueueAgent]) -> None:
+    give_up_at = clock() + _JOIN_TIMEOUT_S
     while missing := {s for a in agents for s in a.file_type.servers if s not in a.live_servers}:
         if clock() > give_up_at:
             raise RunError(f"these servers did not start: {listed(sorted(missing))}")

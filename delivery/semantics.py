@@ -14,7 +14,7 @@ from whittlecdn.delivery.wire import file_name
 
 _RANGE = re.compile(r"bytes\s*=\s*(\d{0,30})\s*-\s*(\d{0,30})", re.ASCII | re.IGNORECASE)
 _TAG = re.compile(r'(W/)?"([^"]*)"')
-# `mimetypes` calls these encodings, which would have a browser unpack what it should save.
+# `mimetypes` takes these for content encodings. Sent as types, they are saved and not unpacked.
 _PACKED = {
     ".gz": "application/gzip",
     ".tgz": "application/gzip",
@@ -63,7 +63,7 @@ def content_type(path: str) -> str:
 
 
 def byte_range(header: str, size: int) -> tuple[int, int] | None:
-    """Start and end, empty if unsatisfiable. None if it is to be ignored, as several are."""
+    """A Range header's start and end, empty if unsatisfiable. None if invalid or multi-range."""
     match = _RANGE.fullmatch(header)
     if match is None or not any(match.groups()):
         return None

@@ -18,7 +18,7 @@ from whittlecdn.workload.placement import round_ring
 MAX_FOLDERS = 100
 """Further top-level folders have no file type of their own."""
 SLOWEST_RATE = 1000
-"""In bytes per second. Anything less is a number that has lost its unit."""
+"""In bytes per second. A lower rate is probably a mistake, such as `20` for `20 MB/s`."""
 _REST = "other"
 
 
@@ -54,7 +54,7 @@ def check_url(url: str) -> str:
         raise InputError(f"--{first_fault(error)}") from None
 
 
-def place_of(
+def port_and_directory(
     scenario: Scenario, server: str, source: str, directory: Path | None
 ) -> tuple[int, Path]:
     """A server's port and directory, which `directory` overrides."""
@@ -81,7 +81,7 @@ def _beside(source: str, directory: str) -> Path:
     return Path(source).parent / os.path.expanduser(directory)  # noqa: PTH111
 
 
-def derive(directory: Path, servers: int, rate: float, replicas: int) -> Scenario:
+def scenario_for_directory(directory: Path, servers: int, rate: float, replicas: int) -> Scenario:
     """A file type for each top-level folder, and one for all else, now or to come."""
     if replicas > servers:
         raise InputError(f"{replicas} replicas need at least {replicas} servers, not {servers}")
@@ -102,7 +102,9 @@ def derive(directory: Path, servers: int, rate: float, replicas: int) -> Scenari
     )
 
 
-def placed(scenario: Scenario, directory: Path, urls: Mapping[str, str], gateway: str) -> Scenario:
+def with_addresses(
+    scenario: Scenario, directory: Path, urls: Mapping[str, str], gateway: str
+) -> Scenario:
     """The scenario with its servers at `urls`, all serving `directory`, and queues at `gateway`."""
     servers = {
         name: server.model_copy(update={"url": urls[name], "directory": str(directory.absolute())})

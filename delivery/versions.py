@@ -12,7 +12,7 @@ class Copy:
     size: int
     modified_ns: int
     stamp: str
-    """Identifies one state of one file on one machine: any write, rename or touch changes it."""
+    """The server's ETag for it. Any write, rename or touch of the file changes it."""
     digest: str | None
     """Of the content. None while a large file is still being read for it."""
 
@@ -33,9 +33,9 @@ class Version:
     def newest(cls, copies: Mapping[str, Copy]) -> Self:
         """The most recently modified content, so that every request picks the same one."""
         newest = max(copies.values(), key=lambda copy: (copy.modified_ns, copy.stamp))
-        return cls(newest, {}).among(copies)
+        return cls(newest, {}).with_sources_from(copies)
 
-    def among(self, copies: Mapping[str, Copy]) -> Self:
+    def with_sources_from(self, copies: Mapping[str, Copy]) -> Self:
         """The same content, held by whichever of these copies are known to equal it."""
         copy = self.copy
         if copy.digest is None:

@@ -16,7 +16,7 @@ WAITED = "Whittlecdn-Waited"
 TRICKLE = "Whittlecdn-Sip"
 """To a server: these few bytes only keep a client from timing out, so they need no grant.
 
-Released servers know the header by this name.
+The name on the wire cannot change, since servers that are already deployed look for it.
 """
 FORWARDED = "Whittlecdn-Forwarded"
 """Between queues: the address of the client. A request that has it is not forwarded again."""
@@ -27,7 +27,7 @@ INDEX_PAGE = "index.html"
 MAX_TRICKLE_BYTES = 4096
 MAX_PIECE_BYTES = 2**20
 PIECE_S, LONGEST_PIECE_S = 0.01, 0.1
-"""How long a piece takes to send: usually, and at most. Longer ones go in slices of `PIECE_S`."""
+"""A piece's usual and largest size, in seconds of sending. Servers pace it in `PIECE_S` slices."""
 
 
 def piece_bytes(rate: float, seconds: float = PIECE_S) -> int:

@@ -58,7 +58,7 @@ class Deployment:
             ca_file=self.ca_file,
         )
 
-    def at_rate(self, requests_per_s: float) -> Self:
+    def with_log_level_for(self, requests_per_s: float) -> Self:
         """With a log level to suit this many requests, unless the user chose one."""
         quiet = requests_per_s > READABLE_REQUESTS_PER_S
         level = self.log_level or (LogLevel.INFO if quiet else LogLevel.DEBUG)

@@ -61,7 +61,7 @@ def _host(deployment: Deployment, cluster: Cluster, agents: Sequence[Agent]) -> 
 def _worker_commands(
     cluster: Cluster, source: str, policy: str, seed: int, workers: int
 ) -> list[Command]:
-    """Each hosts queues or servers, not both: servers in one process answer in one packet."""
+    """One role to a worker, since servers that share a process send their grants in one packet."""
     shared = [f"--policy={policy}", f"--speedup={cluster.speedup!r}"]
     queue = [*shared, f"--order={cluster.order}", f"--queue-limit={cluster.queue_limit}"]
     server_shards = min(workers // 2, len(cluster.scenario.servers))

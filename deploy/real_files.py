@@ -13,7 +13,7 @@ from whittlecdn.agents.runtime.sockets import Listener, listen
 from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.delivery.gateway.access_log import AccessLog
 from whittlecdn.delivery.processes import run_queues, run_servers
-from whittlecdn.delivery.site import place_of, placed, port_of
+from whittlecdn.delivery.site import port_and_directory, port_of, with_addresses
 from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Deployment
 from whittlecdn.deploy.supervisor import Command, Warn, monitoring, sharded, supervising
 from whittlecdn.scheduling.scenario import Scenario
@@ -59,7 +59,7 @@ def host_servers(
 ) -> None:
     """`directory` overrides theirs, which are relative to the scenario file `source`."""
     broker = deployment.address()
-    places = {name: place_of(cluster.scenario, name, source, directory) for name in names}
+    places = {name: port_and_directory(cluster.scenario, name, source, directory) for name in names}
     bound = {name: (listen(host, port), folder) for name, (port, folder) in places.items()}
     servers = run_servers(cluster, bound, broker, seed=seed, health_file=deployment.health_file)
     run_until_stopped(servers, cluster.log, supervised=deployment.supervised)
@@ -70,7 +70,7 @@ def on_this_machine(network: Scenario, directory: Path, gateway: Listener) -> Sc
     # All are held until the last is chosen, so that no port is chosen twice.
     with contextlib.ExitStack() as stack:
         urls = {name: stack.enter_context(listen(LOOPBACK, 0)).url for name in network.servers}
-    return placed(network, directory, urls, gateway.url)
+    return with_addresses(network, directory, urls, gateway.url)
 
 
 def serve_directory(
@@ -102,7 +102,7 @@ def serve_directory(
                     broker,
                     access_log=access_log,
                     health_file=deployment.health_file,
-                    on_assembled=on_ready,
+                    on_ready=on_ready,
                 )
                 await first_of(queues, stop.wait())
 

@@ -53,7 +53,7 @@ def sharded(role: str, options: Sequence[str], source: str, count: int) -> list[
 
 
 def monitoring(source: str, policy: str, port: int | None) -> list[Command]:
-    """The monitor's process, if it has a port. In ours, a browser could delay an agent."""
+    """The monitor's command, if it has a port. It runs apart, so that it cannot delay an agent."""
     if port is None:
         return []
     return [["monitor", f"--policy={policy}", f"--port={port}", "--", source]]

@@ -47,7 +47,7 @@ class MonitorAgent(Agent):
         super().__init__(AgentId(Role.MONITOR, name), log, listens, watches=peers)
         self.scenario = scenario
         self.terms: Terms | None = None
-        """Those of the agent that we have known longest, since a newcomer that disagrees exits."""
+        """The cluster's terms, from the agent known longest: a newcomer with others will exit."""
         self.queues = {name: QueueView(file.cost) for name, file in scenario.files.items()}
         self.servers = {name: ServerView(server.rate) for name, server in scenario.servers.items()}
         self.down: dict[AgentId, float | None] = dict.fromkeys(peers)

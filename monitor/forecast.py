@@ -30,7 +30,7 @@ class Forecast:
 def offered_rates(
     scenario_rates: Floats, former: Floats | None, arrivals: Floats, seconds: float
 ) -> Floats | None:
-    """The scenario's rates, else the `former` answer, a multiple of the first, or the measured.
+    """The first rates that fit the arrivals: the scenario's, `former`, scaled, or as measured.
 
     None if the arrivals are too few for the scenario's rates, and too few to estimate others from.
     """
@@ -57,5 +57,5 @@ def _explain(expected: Floats, arrivals: Floats, tolerance: float) -> bool:
 
 
 def _deviation(expected: Floats | float, counted: Floats | float) -> float:
-    """The largest, on Anscombe's scale, where a Poisson count has a standard deviation of 1."""
+    """The largest gap between the two, in standard deviations (by Anscombe's transform)."""
     return float(2 * np.abs(np.sqrt(counted + 3 / 8) - np.sqrt(expected + 3 / 8)).max())

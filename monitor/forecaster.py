@@ -22,7 +22,7 @@ Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
 
 _CHECK_INTERVAL_S = 1
 _LONGEST_PREDICTION_S = 300
-# However often the load changes, predicting takes only a small share of the monitor's time.
+# A pause after each prediction, so that a changing load does not keep a core busy.
 _REST_PER_SECOND_OF_WORK, _LONGEST_REST_S = 4, 30
 
 
@@ -32,7 +32,7 @@ class NoPredictionError(Exception):
 
 async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
     """In a process, since a thread would hold the GIL, delay heartbeats, and resist cancelling."""
-    async with child_process("whittlecdn.monitor.predictor") as child:
+    async with child_process("whittlecdn.monitor.prediction_worker") as child:
         assert child.stdin and child.stdout
         try:
             child.stdin.write(pickle.dumps((scenario, policy, rates)))
@@ -54,10 +54,10 @@ class Forecaster:
     """Predicts the cost anew when the load changes. It serves one policy and speed-up."""
 
     def __init__(
-        self, monitor: MonitorAgent, hint: Policy | None, predict: Predict = predict_in_child
+        self, monitor: MonitorAgent, tuned: Policy | None, predict: Predict = predict_in_child
     ) -> None:
         self.terms = monitor.terms
-        self._monitor, self._hint, self._predict = monitor, hint, predict
+        self._monitor, self._tuned, self._predict = monitor, tuned, predict
         self._stated = np.array([file.arrival_rate for file in monitor.scenario.files.values()])
         self._stated_forecast: Forecast | None = None
         self._rates: Floats | None = None
@@ -76,7 +76,7 @@ class Forecaster:
     def _policy(self, terms: Terms) -> Policy:
         if any(file.estimated for file in self._monitor.scenario.files.values()):
             raise NoPredictionError("the scenario does not state its traffic")
-        for policy in (POLICIES.get(terms.policy or ""), self._hint):
+        for policy in (POLICIES.get(terms.policy or ""), self._tuned):
             if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
                 return policy
         raise NoPredictionError("the monitor was not given the agents' tuned file (--policy)")
@@ -103,11 +103,11 @@ class Forecaster:
         return _worded(cost, basis, stated.cost)
 
 
-async def keep_forecasting(monitor: MonitorAgent, hint: Policy | None) -> None:
-    forecaster = Forecaster(monitor, hint)
+async def keep_forecasting(monitor: MonitorAgent, tuned: Policy | None) -> None:
+    forecaster = Forecaster(monitor, tuned)
     while True:
         if forecaster.terms is not monitor.terms:
-            forecaster = Forecaster(monitor, hint)
+            forecaster = Forecaster(monitor, tuned)
         started_at = clock()
         await forecaster.refresh()
         rest_s = min(_REST_PER_SECOND_OF_WORK * (clock() - started_at), _LONGEST_REST_S)

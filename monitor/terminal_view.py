@@ -31,7 +31,7 @@ async def show_in_terminal(
     """Until cancelled. Into a pipe or a file it prints one view after another."""
 
     def view() -> Group:
-        snapshot = take_snapshot(monitor, runner.host, runner.now())
+        snapshot = take_snapshot(monitor, runner.host, runner.catch_up())
         return render(title, snapshot, monitor.journal.latest(), console.height)
 
     # Drawn from a thread, so that a stalled terminal does not block the monitor's messages.

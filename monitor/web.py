@@ -166,7 +166,7 @@ class Site:
         return response
 
     def _frame(self, request: web.Request) -> bytes:
-        now = self._runner.now()
+        now = self._runner.catch_up()
         if now >= self._stale_at:
             snapshot = take_snapshot(self._monitor, self._runner.host, now)
             self._snapshot = to_json(snapshot, inf_nan_mode="null")

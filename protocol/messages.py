@@ -60,7 +60,7 @@ class State(Message):
 
     file: Word
     repeat: bool = False
-    """Sent only in case a message was lost. A receiver that disagrees sends its own state."""
+    """A periodic resend, which may also hold changes. A receiver that disagrees sends its state."""
 
     @property
     def subject(self) -> str:
@@ -114,7 +114,7 @@ class Grant(State):
 
 
 class Cut(Grant):
-    """A grant below the one before it. The same on the wire, but sent ahead of the others."""
+    """A reduced grant. It is an ordinary one on the wire, but is sent ahead of the others."""
 
 
 class Request(Message):
@@ -220,7 +220,7 @@ class Heartbeat(Message):
     lease_s: Annotated[float, Field(gt=0, le=MAX_LEASE_S)]
     uptime_s: Amount = 0
     dropped: Count = 0
-    """Messages that the process could not read."""
+    """Messages that the process dropped, as unreadable or because its inbox was full."""
     roster: Roster | None = None
     """Makes this an introduction, which the states of the agents named in it follow."""
     asks: Annotated[list[Word], Field(max_length=MAX_ASKS)] = []

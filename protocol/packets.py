@@ -59,7 +59,7 @@ class UnreadableError(ValueError):
 
 
 def encode(sender: str, numbers: Iterator[int], messages: Sequence[Message]) -> Iterator[bytes]:
-    """As few payloads as the limits allow, for messages of one topic."""
+    """Encode messages of one topic, halving the batch until each payload is within the limits."""
     if len(messages) <= MAX_PACKET_MESSAGES:
         model = _PACKETS[messages[0].kind]
         packet = model(version=VERSION, sender=sender, seq=next(numbers), messages=list(messages))

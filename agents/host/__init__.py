@@ -31,15 +31,17 @@ One process sees another in one of four states:
   killed process, as its last will; only a frozen or cut-off one takes a whole lease to be noticed.
 
 A peer that reconnects to the broker has forgotten us. It numbers its connections, so we pass it
-through *gone* and start again. A process also receives its own heartbeats, and treats its own
-agents like any others. If they stop coming back it is cut off, and reconnects.
+through *gone* and start again. When we lose the broker ourselves, every peer is gone at once. A
+process also receives its own heartbeats, and treats its own agents like any others. If its
+heartbeats stop coming back it is cut off, and reconnects.
 
-Messages go at QoS 0 and can be lost. Since each carries a whole state, never a change, sending it
-again is always safe, and a bounded number of agents do so after every heartbeat.
+Messages go at QoS 0 and can be lost. An index or a grant replaces the one before it, so sending it
+again is safe, and some agents do so after each heartbeat. Requests are repeated by their sender.
 
 Two processes *conflict* if they claim one name or run on different terms (scenario, policy or
-speed-up). Meanwhile the one introduced last owns the name, which makes a restart seamless, and a
-peer on other terms owns none. If the conflict outlasts a lease, the younger process exits.
+speed-up). Meanwhile the last to introduce itself to us owns the name, which makes a restart
+seamless, and a peer on other terms owns none. If the conflict outlasts a lease, the younger process
+exits. A load generator or a monitor displaces nobody: it exits unless some agents share its terms.
 
     host.py         routes messages and timers to the agents, and ties the rest together
     heartbeat.py    our side: when to send a heartbeat, and what goes into it
@@ -49,7 +51,7 @@ peer on other terms owns none. If the conflict outlasts a lease, the younger pro
     timers.py       which agent wakes next
 
 None of it does I/O. docs/protocol.md gives the same rules for other implementations, and
-tests/agents/test_transcripts.py shows them at work, message by message.
+tests/agents/test_transcripts.py shows a lease ending and a last will, message by message.
 """
 
 from whittlecdn.agents.host.heartbeat import Identity

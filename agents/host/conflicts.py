@@ -1,6 +1,6 @@
 """Two processes that cannot both stay: they claim one name, or disagree on the terms.
 
-Each decides by itself, and both reach the same answer: the one that started later exits.
+Each decides by itself. The younger exits; if they started within a second, their ids decide.
 """
 
 from collections.abc import Container

@@ -95,7 +95,7 @@ class Host:
         return self._me in self.membership.peers
 
     def is_cut_off(self, now: float) -> bool:
-        """Whether the connection, open as it may look, has carried nothing for a whole lease."""
+        """Whether none of our own heartbeats has come back from the broker for a whole lease."""
         return not self.hears_itself and now > self._connected_at + self.identity.lease_s
 
     # Inputs

@@ -21,7 +21,11 @@ A last will is written before the connection's other heartbeats, yet must count 
 
 
 class ProcessId(NamedTuple):
-    """Identifies a process. With the role in it, an ACL stops one role evicting another."""
+    """Identifies a process.
+
+    The role comes from the topic, which the broker's ACL checks. So a client of one role cannot
+    forge the last will of another.
+    """
 
     role: str
     incarnation: str
@@ -70,7 +74,7 @@ class Membership:
         """No lease ends before this."""
         self._terms = terms
         self._claims: dict[AgentId, list[Peer]] = {}
-        """The live peers that claim each name. The last, and newest, owns it."""
+        """The live peers that claim each name. The last to introduce itself to us owns it."""
         self._tombstones = LRUCache[ProcessId, _Position](MAX_PEERS)
         """The last heartbeat of each peer that is gone, so that a delayed one cannot revive it."""
 

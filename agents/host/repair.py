@@ -1,6 +1,7 @@
 """Which agents send their state again after a heartbeat, in case a message was lost.
 
-Their number is bounded, so repair costs a process the same however many agents it hosts.
+Except after an introduction their number is bounded, so repair costs a process the same however
+many agents it hosts.
 """
 
 import itertools

@@ -34,7 +34,7 @@ class Ledger:
         return (now - self._started_at) * self.speedup
 
     def cost(self, now: float) -> float:
-        """The integral of f(length) since then."""
+        """The holding cost accrued since the queue started."""
         elapsed = (now - self._accrued_until) * self.speedup
         return self._cost + self._cost_function(self.length) * elapsed
 
@@ -62,7 +62,7 @@ class Ledger:
         return time
 
     def abandon(self, now: float) -> None:
-        """Record a request that left unfinished, as when its client hangs up."""
+        """Remove a request without counting it as done, as when its client hangs up."""
         self._change_length(-1, now)
         self._log.debug("abandoned", length=self.length)
 

@@ -83,7 +83,8 @@ class Cluster:
     def _wildcard_from(self) -> float:
         """How many file types a process must follow for one wildcard to replace their filters.
 
-        In a large cluster that is all of them, or any at all if the broker is slow at filters.
+        A small scenario never uses wildcards. In a large one a process does if it follows every
+        file type, or always if `few_filters` is set.
         """
         files = len(self.scenario.files)
         if files <= _MOST_PLAIN_FILTERS:
@@ -92,7 +93,7 @@ class Cluster:
 
 
 def _name_of(agents: Sequence[Agent]) -> str:
-    """What a process is called in logs: its one agent's name, or else the first and how many."""
+    """A process's name in logs: `queue-f1`, `queue-f1+3`, or `cluster` if its roles are mixed."""
     if len({agent.identity.role for agent in agents}) > 1:
         return "cluster"
     return f"{agents[0].identity}" + (f"+{len(agents) - 1}" if len(agents) > 1 else "")

@@ -90,7 +90,7 @@ async def send_load(
 
     async def interrupt_on_stop() -> None:
         await stop.wait()
-        load.interrupt(runner.now())
+        load.interrupt(runner.catch_up())
         runner.touch(load)
         await finished.wait()
 

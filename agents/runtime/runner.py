@@ -59,7 +59,7 @@ class Runner:
         self._has_worked = self._has_timed_broker = False
         self._failures = 0
 
-    def now(self) -> float:
+    def catch_up(self) -> float:
         """Run the timers that are due, and return the time. Use it before calling an agent."""
         now = clock()
         self.host.advance(now)
@@ -161,7 +161,7 @@ class Runner:
     async def _watch_own_heartbeats(self) -> None:
         """Raises when they stop: the only sign of a frozen broker, a cut link or a denying ACL."""
         announced = False
-        while not self.host.is_cut_off(self.now()):
+        while not self.host.is_cut_off(self.catch_up()):
             if self.host.hears_itself and not announced:
                 self._log.info("connected", broker=str(self._broker))
                 announced = self._has_worked = True

@@ -1,4 +1,4 @@
-"""Listening on a TCP port: the one place that binds, and that explains why it could not."""
+"""Listening sockets for every HTTP server of ours, with one clear error when a bind fails."""
 
 import contextlib
 import errno

@@ -173,7 +173,9 @@ def _join(
     from whittlecdn.scheduling.policy_file import load_policy
 
     if modelled_files:
-        deployment = deployment.at_rate(scenario.total_arrival_rate(modelled_files) * speedup)
+        deployment = deployment.with_log_level_for(
+            scenario.total_arrival_rate(modelled_files) * speedup
+        )
     return deployment.join(
         source, scenario, policy=load_policy(policy, scenario), speedup=speedup, **settings
     )

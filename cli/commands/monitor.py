@@ -45,7 +45,7 @@ AllowHostOption = Annotated[
 TerminalOption = Annotated[
     bool, typer.Option("--terminal", help="Show the cluster in this terminal.")
 ]
-PolicyHintOption = Annotated[
+TunedOption = Annotated[
     str | None,
     typer.Option(
         "--policy",
@@ -64,7 +64,7 @@ def monitor(
     port: PortOption = None,
     allow_host: AllowHostOption = None,
     terminal: TerminalOption = False,
-    policy: PolicyHintOption = None,
+    policy: TunedOption = None,
     *,
     deployment: Deployment,
 ) -> None:
@@ -84,7 +84,7 @@ def monitor(
         deployment.join(source, scenario),
         deployment.address(),
         title=Path(source).name,
-        tuned=_read_hint(policy, scenario),
+        tuned=_read_tuned(policy, scenario),
         page=None if terminal and port is None else page,
         terminal=output.stdout if terminal else None,
         health_file=deployment.health_file,
@@ -93,7 +93,7 @@ def monitor(
     run_process(main, supervised=deployment.supervised)
 
 
-def _read_hint(source: str | None, scenario: "Scenario") -> "Policy | None":
+def _read_tuned(source: str | None, scenario: "Scenario") -> "Policy | None":
     """The monitor works without one, so a fault is only a warning."""
     from whittlecdn.scheduling.policy_file import load_policy
 

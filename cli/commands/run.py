@@ -75,7 +75,7 @@ def run(
     default_duration = wall_seconds * min(speedup, 5 * safe)
     plan = Plan(workload, Window.of(workload, duration, warmup, default_duration), seed)
     if not watched:
-        deployment = deployment.at_rate(workload.request_rate * speedup)
+        deployment = deployment.with_log_level_for(workload.request_rate * speedup)
     cluster = deployment.join(
         source,
         scenario,

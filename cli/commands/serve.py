@@ -141,4 +141,4 @@ def _network(
     if not site.SLOWEST_RATE <= bytes_per_s <= LARGEST:
         raise InputError(f"--rate must be from 1 kB/s to {LARGEST:g} B/s, such as '20 MB/s'")
     servers = servers or DEFAULT_SERVERS
-    return site.derive(directory, servers, bytes_per_s, replicas or servers)
+    return site.scenario_for_directory(directory, servers, bytes_per_s, replicas or servers)

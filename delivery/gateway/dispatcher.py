@@ -40,20 +40,20 @@ class Dispatcher:
 
     def admit(self, download: Download, progress: asyncio.Event) -> bool:
         """False if the queue is full. `progress` is set whenever a fetch for the download ends."""
-        now = self._runner.now()
+        now = self._runner.catch_up()
         self._estimator.count(download.unrequested, now)
         if admitted := self._transfer.admit(download, now):
             self._progress[download] = progress
         self._step()
         return admitted
 
-    def review(self, download: Download) -> None:
-        self._transfer.review(download)
+    def reschedule(self, download: Download) -> None:
+        self._transfer.reschedule(download)
         self._step()
 
     def leave(self, download: Download) -> None:
         del self._progress[download]
-        self._transfer.leave(download, self._runner.now())
+        self._transfer.leave(download, self._runner.catch_up())
         self._step()
 
     def _step(self) -> None:

@@ -78,7 +78,7 @@ class Download:
         self._read_ahead = max(decayed, _LEAST_READ_AHEAD_BYTES)
 
     def release_buffers(self) -> None:
-        """Free the memory held for a client that has stalled. Those bytes will be fetched again."""
+        """For a stalled client: drop a large buffer, or copy a small one to free its pieces."""
         if sum(map(len, self._fetched.values())) > _WORTH_RELEASING_BYTES:
             self.forget_fetched()
         self._fetched = {start: memoryview(bytes(data)) for start, data in self._fetched.items()}

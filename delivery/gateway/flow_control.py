@@ -39,7 +39,7 @@ class FlowControl:
 
     @property
     def _piece_s(self) -> float:
-        """Longer round trips get larger pieces, so a host that is short of CPU has less to do."""
+        """A long round trip may mean a busy CPU, so it gets fewer and larger pieces."""
         return min(max(self._round_trip_s / _PIECES_PER_ROUND_TRIP, PIECE_S), LONGEST_PIECE_S)
 
     @property
@@ -47,7 +47,7 @@ class FlowControl:
         """Long enough to keep the server busy, and short enough for it to switch queues soon."""
         return self._round_trip_s + self._piece_s + PIECE_S
 
-    def grant(self, rate: float) -> None:
+    def on_grant(self, rate: float) -> None:
         if rate and rate != self._granted:
             self.refused, self.retry_at = False, -math.inf
         self._granted = rate
@@ -68,25 +68,25 @@ class FlowControl:
             -self.expected_rate,
         )
 
-    def ask(self, size: int, now: float) -> None:
+    def on_request(self, size: int, now: float) -> None:
         self.pieces_in_flight += 1
         self._bytes_in_flight += size
         self._busy_until = (
             min(max(self._busy_until, now), now + self._window_s) + size / self.expected_rate
         )
 
-    def finish(self, size: int) -> None:
+    def on_done(self, size: int) -> None:
         """A piece is no longer in flight, however it ended."""
         self.pieces_in_flight -= 1
         self._bytes_in_flight -= size
 
-    def served(self, round_trip_s: float, now: float) -> None:
+    def on_response(self, round_trip_s: float, now: float) -> None:
         self.refused = False
         decayed_s = self._round_trip_s * math.exp((self._timed_at - now) / _ROUND_TRIP_DECAY_S)
         self._round_trip_s = min(max(round_trip_s, decayed_s), _LONGEST_ROUND_TRIP_S)
         self._timed_at = now
 
-    def refuse(self, now: float) -> None:
+    def on_refusal(self, now: float) -> None:
         self.refused = True
         # A grant comes over MQTT and a refusal over HTTP, so the refusal may be the older news.
         self.retry_at = now + (_RETRY_WHEN_GRANTED_S if self._granted else _RETRY_S)

@@ -61,7 +61,7 @@ class PieceScheduler(Transfer):
         self._round_robin: OrderedDict[Download, _Rank] = OrderedDict()
         """The downloads that want service, as in `_ranking`, but the longest unserved first."""
         self._guard_credit = 0.0
-        """Bytes owed to the round robin, which gets `Order.guard` of all that is requested."""
+        """Bytes owed to the round robin, which gets `Order.guard` of them so that none starves."""
         self._silent: deque[Download] = deque()
         self._round_at = 0.0
 
@@ -71,25 +71,25 @@ class PieceScheduler(Transfer):
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         for server, flow in self._flows.items():
-            flow.grant(rates.get(server, 0))
+            flow.on_grant(rates.get(server, 0))
         self.on_regrant()
 
     def admit(self, download: Download, now: float) -> bool:
         if not self.ledger.admit(download.unrequested, now):
             return False
         self._numbers[download] = next(self._arrivals)
-        self.review(download)
+        self.reschedule(download)
         return True
 
     def leave(self, download: Download, now: float) -> None:
         del self._numbers[download]
-        self.review(download)
+        self.reschedule(download)
         if download.position == download.end:
             self.ledger.depart(download.arrived_at, now)
         else:
             self.ledger.abandon(now)
 
-    def review(self, download: Download) -> None:
+    def reschedule(self, download: Download) -> None:
         """Call after changing a download."""
         old, number = self._round_robin.get(download), self._numbers.get(download)
         new = None
@@ -130,14 +130,14 @@ class PieceScheduler(Transfer):
 
     def fetched(self, piece: Piece, data: bytes, round_trip_s: float, now: float) -> None:
         flow = self._flows[piece.server]
-        flow.finish(len(data))
+        flow.on_done(len(data))
         if not piece.trickle:
-            flow.served(round_trip_s, now)
+            flow.on_response(round_trip_s, now)
         piece.download.receive(piece.start, data, now)
 
     def refused(self, piece: Piece, now: float) -> None:
         """The server has chosen another queue."""
-        self._flows[piece.server].refuse(now)
+        self._flows[piece.server].on_refusal(now)
         self.failed(piece)
 
     def changed(self, piece: Piece) -> None:
@@ -147,9 +147,9 @@ class PieceScheduler(Transfer):
         self.failed(piece)
 
     def failed(self, piece: Piece) -> None:
-        self._flows[piece.server].finish(piece.end - piece.start)
+        self._flows[piece.server].on_done(piece.end - piece.start)
         piece.download.give_back(piece.start, piece.end)
-        self.review(piece.download)
+        self.reschedule(piece.download)
 
     def _trickles(self, flows: list[FlowControl], now: float) -> Iterator[Piece]:
         if now < self._round_at and not self._silent:
@@ -180,10 +180,10 @@ class PieceScheduler(Transfer):
         self, download: Download, flow: FlowControl, most: int, now: float, *, trickle: bool
     ) -> Piece:
         start, end = download.claim(most)
-        flow.ask(end - start, now)
+        flow.on_request(end - start, now)
         if not trickle:
             self._round_robin.move_to_end(download)
-        self.review(download)
+        self.reschedule(download)
         return Piece(download, flow.server, download.sources[flow.server], start, end, trickle)
 
 

@@ -74,7 +74,7 @@ class ResponseBody:
             if not download.sources and download.position == self._start:
                 raise VersionLostError
             download.stalled = False
-            self._queue.review(download)
+            self._queue.reschedule(download)
             self._progress.clear()
             await self._progress.wait()
         if self._version.copy.digest is None:
@@ -90,7 +90,7 @@ class ResponseBody:
         def stall() -> None:
             nonlocal timer
             self._download.stalled = True
-            self._queue.review(self._download)
+            self._queue.reschedule(self._download)
             timer = loop.call_later(_RELEASE_AFTER_S, self._download.release_buffers)
 
         began_at, timer = clock(), loop.call_later(_STALLED_AFTER_S, stall)
@@ -116,12 +116,12 @@ class ResponseBody:
             self._update_sources(survey)
             if not download.sources.keys() - origins.unreachable:
                 await self._recover_or_fail(survey, clock() - served_at)
-            self._queue.review(download)
+            self._queue.reschedule(download)
         self._progress.set()
 
     def _update_sources(self, survey: Survey) -> None:
         download = self._download
-        self._version = self._version.among(survey.copies)
+        self._version = self._version.with_sources_from(survey.copies)
         silent = {s: stamp for s, stamp in download.sources.items() if s not in survey.answered}
         download.sources = {**silent, **self._version.sources}
 
@@ -155,7 +155,7 @@ class ResponseBody:
                 server, download.path, copy.stamp, download.position
             )
             if theirs == self._sent_digest.hexdigest():
-                self._version = Version(copy, {}).among(survey.copies)
+                self._version = Version(copy, {}).with_sources_from(survey.copies)
                 download.sources = dict(self._version.sources)
                 return True
             download.sources = former

@@ -16,6 +16,7 @@ T = TypeVar("T", bound=Hashable)
 BURST_S = 3 * PIECE_S
 """How much a server may catch up after a pause, and so its largest excess in any second."""
 _GUARD = Order.SHORTEST.guard
+"""The share of the rate that guards queues without a grant from starving."""
 _UNUSED_AFTER_S = 2 * PIECE_S
 
 
@@ -43,7 +44,7 @@ class RateLimiter(Generic[T]):
     """Enforces a server agent's grants. A piece is admitted, then enqueued, then released.
 
     A request is refused rather than kept waiting for a grant, since its download would wait with
-    it while other servers were free. What is admitted is sent in order of arrival.
+    it while other servers were free. Each queue's pieces leave in order, within its share.
     """
 
     def __init__(self, agent: ServerAgent, *, lends: bool) -> None:
@@ -60,7 +61,10 @@ class RateLimiter(Generic[T]):
         self._used_at: dict[str, float] = {}
 
     def admits(self, file: str, size: int, now: float, *, trickle: bool = False) -> bool:
-        """Yes if the queue has a grant, if the rate lies unused, or within the guard's share."""
+        """Admits trickles, and queues that hold a grant or cannot get one.
+
+        If it lends, it also admits others: while the rate is unused, or within the guard.
+        """
         agent = self._agent
         # A queue whose heartbeats we lack, as when the broker is down, cannot win a grant.
         if file in agent.grants or file not in agent.live_queues:

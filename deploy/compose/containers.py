@@ -83,7 +83,7 @@ def _packed(role: Role, names: list[str], pack: int) -> list[Container]:
 
 
 def _one_each(role: Role, names: list[str]) -> list[Container]:
-    # A name that needs no change is never displaced by one that does.
+    # Reserve the names that are valid as they are, so that only the others get a suffix.
     taken = {name for name in names if _slug(name) == name}
     containers = []
     for name in names:

@@ -10,7 +10,7 @@ import yaml
 
 from whittlecdn.agents.load.speedup import safe_speedup
 from whittlecdn.broker.mosquitto import USERS
-from whittlecdn.delivery.site import is_servable, place_of
+from whittlecdn.delivery.site import is_servable, port_and_directory
 from whittlecdn.deploy.compose import staging
 from whittlecdn.deploy.compose.containers import (
     QUEUE_PORT,
@@ -27,7 +27,7 @@ from whittlecdn.scheduling.tuned import TUNED
 
 COMPOSE_VERSION = 1
 STEADY_RATE_FACTOR = 0.25
-"""Leaves room to scale to three generators and inject another fifth of the scenario's traffic."""
+"""One generator's share of the scenario's traffic. Three, and a burst of 0.2, stay below 1."""
 
 # At a higher speed-up, the logs scroll too fast to follow.
 _FASTEST_DEFAULT = 20.0
@@ -93,7 +93,7 @@ def _directories(source: str, scenario: Scenario) -> dict[str, str]:
         key = f"{source}: servers.{name}.directory"
         if server.directory is None:
             raise InputError(f"{key}: is missing")
-        _, path = place_of(scenario, name, source, None)
+        _, path = port_and_directory(scenario, name, source, None)
         if not path.is_dir():
             raise InputError(f"{key}: there is no directory {path}")
         if not path.stat().st_mode & stat.S_IXOTH:

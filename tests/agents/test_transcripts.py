@@ -1,7 +1,8 @@
 """The scheme, message by message. Read these first.
 
 Two servers of rate 1 each store two file types: `bulk`, and `urgent`, which costs ten times as
-much to keep waiting. transcript.py has the details.
+much to keep waiting. `s1: -4` is a queue's index at s1, and the smallest wins. Every message takes
+0.01 s to arrive.
 """
 
 from tests.agents.transcript import Transcript
@@ -132,7 +133,7 @@ def test_the_lease_of_a_killed_server_ends_at_once_by_its_last_will():
         until=0.3,
     )
 
-    # The broker sees the connection close, and publishes what s2 left with it on connecting.
+    # The broker sees the connection close, and publishes the MQTT last will of s2.
     cluster.network.kill(cluster.nodes["s2"])
     cluster.expect(
         """

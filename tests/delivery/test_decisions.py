@@ -106,7 +106,7 @@ class World:
         queue.fetched(piece, bytes(piece.end - piece.start), latency_s, self.now)
         while not download.stalled and download.take(MB):
             pass
-        queue.review(download)
+        queue.reschedule(download)
         if download.position == download.end:
             self.finished_at[download] = self.now
             queue.leave(download, self.now)
@@ -211,7 +211,7 @@ def test_a_stalled_download_neither_bids_nor_holds_up_the_next():
     world.grant("a")
     stalled, behind = world.start("a", 100 * MB), world.start("a", MB)
     stalled.stalled = True
-    world.queues["a"].review(stalled)
+    world.queues["a"].reschedule(stalled)
     world.run(1.1)
     assert behind in world.finished_at
     assert (world.queues["a"].ready, world.queues["a"].ledger.length) == (0, 1)

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from testkit.downloads import ask, begin, checksum, serve, write_file
 from testkit.processes import Process, wait_for
 from whittlecdn.cli.main import app
-from whittlecdn.delivery.site import derive
+from whittlecdn.delivery.site import scenario_for_directory
 from whittlecdn.scheduling.errors import InputError
 
 RATE = 400_000
@@ -109,7 +109,7 @@ def test_a_derived_scenario_uses_every_server_and_takes_every_path(
 ):
     for name in folders:
         (tmp_path / name).mkdir()
-    scenario = derive(tmp_path, servers, RATE, replicas)
+    scenario = scenario_for_directory(tmp_path, servers, RATE, replicas)
     assert all(scenario.stored_on.values())
     assert {len(file.servers) for file in scenario.files.values()} == {replicas}
     patterns = {file.paths[0] for file in scenario.files.values()}

@@ -26,7 +26,7 @@ async def served():
     network = Watched(WITH_MARKUP)
     nodes = network.start_everything()
     result = network.finish(network.start_load(200))
-    runner = SimpleNamespace(host=network.monitor_node.host, now=clock)
+    runner = SimpleNamespace(host=network.monitor_node.host, catch_up=clock)
     site = Site(network.monitor, runner, "demo")
     async with (
         site.serving(Endpoint("127.0.0.1", 0)) as url,

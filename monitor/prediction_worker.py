@@ -19,7 +19,7 @@ _NICENESS = 10
 
 
 def cost_at_rates(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
-    """Agents go on bidding and weighing by the scenario's rates, whatever arrives."""
+    """The cost at `rates`. Bids and weights still use the scenario's rates, as live agents do."""
     from whittlecdn.evaluation.prediction import predicted_cost
 
     if rates == [file.arrival_rate for file in scenario.files.values()]:
