@@ -8,6 +8,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from whittlecdn.workload import histogram
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Without the runtime no array is reference-counted, which would cost more than an event does.
@@ -27,7 +29,7 @@ def compiled(function: _Function) -> _Function:
     """For a function that Python calls."""
     # numba names a cache after the function, and checks it against that one file alone. It would
     # run stale code from an inlined file, and crashes on a cache that names a class since renamed.
-    function.__qualname__ += f"_{_digest_of_folder(function)}"
+    function.__qualname__ += f"_{_digest_of_sources(function)}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # Neither the package's directory nor the user's cache is writable.
@@ -40,7 +42,8 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options)(function))
 
 
-def _digest_of_folder(function: Callable[..., Any]) -> str:
-    """Of the sources beside the function's own, which are all that it may inline from."""
-    sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+def _digest_of_sources(function: Callable[..., Any]) -> str:
+    """Of all that is compiled in: the function's folder, our options and the histogram's bounds."""
+    folder = Path(function.__code__.co_filename).parent
+    sources = [*sorted(folder.glob("*.py")), Path(__file__), Path(histogram.__file__)]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]

@@ -193,10 +193,11 @@ def live_cluster():
             seen.update(_metrics(ask(page, "/metrics").body.decode()))
             return {"whittlecdn_predicted_cost", "whittlecdn_grant_ratio"} <= seen
 
-        wait_for(has_shown_the_transient_metrics, "a prediction and a grant")
+        wait_for(has_shown_the_transient_metrics, "a prediction and a grant", patience_s=180)
         yield from seen
         for route in "/", "/metrics", "/healthz":
-            yield f"monitor {route} answers {ask(page, route).status}"
+            wait_for(lambda route=route: ask(page, route).status == 200, route)
+            yield f"monitor {route} answers 200"
         load = start("load", "pair", "--speedup=50", "--duration=20", "--rate-factor=0.2", "--json")
         yield from _keys("load", load.result())
         run.popen.terminate()

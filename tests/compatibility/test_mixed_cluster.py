@@ -87,7 +87,9 @@ def test_real_files_all_arrive_whole(start, one, other, tmp_path):
     with ThreadPoolExecutor(len(contents)) as pool:
         replies = pool.map(lambda path: ask(urls["front"], path), contents)
     assert [checksum(reply.body) for reply in replies] == list(map(checksum, contents.values()))
-    assert "crossed" in {line.get("file") for line in s2.wait_for_event("switched to")}
+    wait_for(
+        lambda: "crossed" in [line.get("file") for line in s2.events("switched to")], "a grant"
+    )
 
     # Copies pool only if both versions compute the same digest.
     ours, theirs = (

@@ -84,8 +84,14 @@ def test_the_commands_in_a_compose_file_still_parse(name):
         assert commands[command].make_context(command, arguments).params
 
 
-def test_the_entry_point_of_the_inputs_service_still_runs():
-    """Without its mounts it finds nothing to copy. test_saved_compose_files.py gives it some."""
-    _, *arguments = services_of("compose-inputs.yml")["inputs"]["entrypoint"]
-    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
+def test_the_entry_point_of_the_inputs_service_still_stages_files():
+    """Its mounts exist only in a container, so here we only watch which files it looks for."""
+    _, _, module, pack = services_of("compose-inputs.yml")["inputs"]["entrypoint"]
+    program = f"""
+import pathlib, runpy, sys
+pathlib.Path.exists = lambda path: print(path)
+sys.argv[1:] = [{pack!r}]
+runpy.run_module({module!r}, run_name="__main__")
+"""
+    looked_for = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert looked_for[-2:] == ["/given/scenario.toml", "/given/policy.json"]

@@ -1,6 +1,6 @@
 """The simulator, against the solver and queueing theory.
 
-tests/cluster/test_costs.py holds it to the real agents, request for request.
+tests/agents/test_costs.py holds it to the real agents, request for request.
 """
 
 import math

@@ -62,7 +62,9 @@ def test_no_policy_beats_the_optimum():
     scenarios = (s for s in map(small_random, itertools.count()) if len(s.files) == 2)
     for scenario in itertools.islice(scenarios, 5):
         best = solve(scenario, "optimal").cost
-        for policy in ("whittle", "max-weight", "uniform-busy", "weighted"):
+        # `max-weight` is stable wherever any policy is. The others may have no cost.
+        assert solve(scenario, "max-weight").cost >= best * (1 - 1e-3)
+        for policy in ("whittle", "uniform-busy", "weighted"):
             assert (solve(scenario, policy).cost or np.inf) >= best * (1 - 1e-3)
 
 

@@ -36,6 +36,7 @@ def steps(page):
         if kind == "python":
             yield body
         elif kind == "console":
+            assert COMMAND.search(body), f"a console block of {page.name} has no command"
             for command in COMMAND.findall(body):
                 yield f"_subprocess.run({['bash', '-o', 'pipefail', '-c', command]}, check=True)"
         elif name := FILE_NAME.match(body):
@@ -49,6 +50,11 @@ def test_examples_run(page, tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "timeout": 300}
     done = subprocess.run(command, capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_no_block_escapes_those_runs_by_a_malformed_fence(page):
+    assert "```" not in BLOCK.sub("", text_of(page))
 
 
 def anchors(page):

@@ -403,5 +403,7 @@ def test_damage_gives_sound_requests_or_a_refusal(logs_of, writer, edits):
         try:
             found = requests(logs_of(bytes(content)))
         except InputError:
+            assert edits, "refused an undamaged log"
             return
+    assert len(found) == len(REQUESTS) or (edits and found)
     assert all(time >= 0 and path[0] == "/" and size > 0 for time, path, size in found)
