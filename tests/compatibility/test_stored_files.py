@@ -89,9 +89,10 @@ def test_the_entry_point_of_the_inputs_service_still_stages_files():
     _, _, module, pack = services_of("compose-inputs.yml")["inputs"]["entrypoint"]
     program = f"""
 import pathlib, runpy, sys
-pathlib.Path.exists = lambda path: print(path)
+exists = pathlib.Path.exists
+pathlib.Path.exists = lambda path: print(path) if path.is_relative_to("/given") else exists(path)
 sys.argv[1:] = [{pack!r}]
 runpy.run_module({module!r}, run_name="__main__")
 """
     looked_for = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert looked_for[-2:] == ["/given/scenario.toml", "/given/policy.json"]
+    assert looked_for == ["/given/scenario.toml", "/given/policy.json"]
