@@ -9,6 +9,7 @@ from whittlecdn.cli.option_groups import option_group
 from whittlecdn.cli.options import (
     AllowOverloadOption,
     DurationOption,
+    GuardOption,
     OrderOption,
     SeedOption,
     WarmupOption,
@@ -45,6 +46,7 @@ class ExperimentFlags:
     traces: TraceOption = None
     fields: FieldOption = None
     order: OrderOption = None
+    guard: GuardOption = None
     delay: DelayOption = 0.0
     allow_overload: AllowOverloadOption = False
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import REAL_GUARD, Order
 
 MAX_SEED = 2**63 - 1
 
@@ -71,6 +71,17 @@ OrderOption = Annotated[
         envvar="WHITTLECDN_ORDER",
         case_sensitive=False,
         help="The order within a queue. Default: shortest for traces and real files, else fifo.",
+    ),
+]
+GuardOption = Annotated[
+    float | None,
+    typer.Option(
+        "--guard",
+        envvar="WHITTLECDN_GUARD",
+        callback=within(0, 1),
+        metavar="FRACTION",
+        help="Under shortest, the part of a queue's rate that all its requests share equally. "
+        f"Default: {REAL_GUARD} for traces and real files, else {Order.SHORTEST.guard}.",
     ),
 ]
 AllowOverloadOption = Annotated[

@@ -70,7 +70,7 @@ async def run_queues(
         for file in files:
             rates = {name: scenario.servers[name].rate for name in scenario.files[file].servers}
             ledger = cluster.ledger(file, clock())
-            transfer = PieceScheduler(ledger, rates, cluster.order, origins.unreachable)
+            transfer = PieceScheduler(ledger, rates, cluster.discipline, origins.unreachable)
             agents.append(QueueAgent(file, scenario, policy, transfer, cluster.log))
         runner = make_runner(cluster, agents, broker, health_file)
         queues = {agent.file: Dispatcher(agent, runner, origins) for agent in agents}

@@ -63,7 +63,13 @@ def _worker_commands(
 ) -> list[Command]:
     """One role to a worker, since servers that share a process send their grants in one packet."""
     shared = [f"--policy={policy}", f"--speedup={cluster.speedup!r}"]
-    queue = [*shared, f"--order={cluster.order}", f"--queue-limit={cluster.queue_limit}"]
+    order, guard = cluster.discipline.order, cluster.discipline.guard
+    queue = [
+        *shared,
+        f"--order={order}",
+        f"--guard={guard}",
+        f"--queue-limit={cluster.queue_limit}",
+    ]
     server_shards = min(workers // 2, len(cluster.scenario.servers))
     queue_shards = min(workers - server_shards, len(cluster.scenario.files))
     return [

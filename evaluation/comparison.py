@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Unpack
 
@@ -80,9 +81,8 @@ def compare(
         start = _TUNING_SHARE
         try:
             bar = stage(progress, 0, start)
-            tuning = tune(
-                scenario, budget=budget, seed=experiment.seed, order=experiment.order, progress=bar
-            )
+            discipline = asdict(experiment.discipline)
+            tuning = tune(scenario, budget=budget, seed=experiment.seed, progress=bar, **discipline)
             chosen.append(tuning.policy)
             warnings = [f"{TUNED}: {warning}." for warning in tuning.warnings]
         except (InputError, RunError) as error:
@@ -142,8 +142,8 @@ def _with_times(entry: Entry, run: Simulation) -> Entry:
 def _departure_from_model(experiment: Experiment) -> str | None:
     if experiment.replay:
         return "these requests are a trace"
-    if experiment.order is not Order.FIFO:
-        return f"these queues serve the {experiment.order} request first"
+    if (order := experiment.discipline.order) is not Order.FIFO:
+        return f"these queues serve the {order} request first"
     if experiment.delay:
         return "these servers act with a delay"
     return outside_the_model(experiment.scenario)

@@ -52,6 +52,7 @@ class Ranking(BaseModel):
     warmup: float
     replications: int
     order: Order
+    guard: float
     delay: float
     experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
 
@@ -84,7 +85,8 @@ class Ranking(BaseModel):
             duration=experiment.window.duration,
             warmup=experiment.window.warmup,
             replications=experiment.replications,
-            order=experiment.order,
+            order=experiment.discipline.order,
+            guard=experiment.discipline.guard,
             delay=experiment.delay,
             experiment=experiment,
         )

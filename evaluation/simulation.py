@@ -24,8 +24,8 @@ from whittlecdn.evaluation.parallel import on_all_cores
 from whittlecdn.evaluation.simulator.duration import default_duration
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
-from whittlecdn.scheduling.errors import InputError, RunError, listed, unknown
-from whittlecdn.scheduling.order import Order, default_order
+from whittlecdn.scheduling.errors import InputError, RunError, listed
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
@@ -53,6 +53,7 @@ class Simulation(Result):
     events: int
     replications: int
     order: Order
+    guard: float
     delay: float
     costs: list[float] = Field(repr=False)
     """Of each replication. One seed gives every policy the same requests, so these pair up."""
@@ -72,6 +73,7 @@ class ExperimentOptions(TypedDict, total=False):
     seed: int
     replications: int | None
     order: Order | str | None
+    guard: float | None
     workload: Workload | None
     delay: float
     allow_overload: bool
@@ -86,7 +88,7 @@ class Experiment:
     window: Window
     seed: int
     replications: int
-    order: Order
+    discipline: Discipline
     delay: float
 
     @classmethod
@@ -102,6 +104,7 @@ class Experiment:
         workload: Workload | None = None,
         delay: float = 0.0,
         allow_overload: bool = False,
+        guard: float | None = None,
     ) -> Self:
         """Fill in what was left out, and refuse what cannot be run."""
         workload = Synthetic(scenario) if workload is None else workload
@@ -111,14 +114,10 @@ class Experiment:
         window = Window.of(workload, duration, warmup, default=math.inf)
         if replications is None:
             replications = 1 if replay else DEFAULT_REPLICATIONS
-        if order is None:
-            order = default_order(trace=replay)
-
+        discipline = Discipline.of(order, guard, real=replay or scenario.serves_files)
         if not (allow_overload or replay):
             require_stable(scenario)
-        if order not in list(Order):
-            raise InputError(unknown("order", str(order), map(str, Order)))
-        return cls(scenario, workload, window, seed, replications, Order(order), delay)._checked()
+        return cls(scenario, workload, window, seed, replications, discipline, delay)._checked()
 
     def _checked(self) -> Self:
         if not 1 <= (count := self.replications) <= MAX_REPLICATIONS:
@@ -156,7 +155,7 @@ class Experiment:
             from whittlecdn.evaluation.exact.cutoffs import central_plan
 
             plan = central_plan(self.scenario, policy, most_states)
-        model = Model(self.scenario, policy, self.order, self.delay, plan)
+        model = Model(self.scenario, policy, self.discipline, self.delay, plan)
         tally = self._tally(model, progress)
         return self._result(policy, tally, self._growing(model, tally))
 
@@ -237,7 +236,8 @@ class Experiment:
             stable=not growing,
             events=tally.events,
             replications=self.replications,
-            order=self.order,
+            order=self.discipline.order,
+            guard=self.discipline.guard,
             delay=self.delay,
             costs=costs.tolist(),
             running_cost=(curves.mean(axis=0).cumsum() / np.arange(1, SLICES + 1)).tolist(),

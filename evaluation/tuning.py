@@ -25,7 +25,7 @@ from whittlecdn.evaluation.tuner.validation import (
     validate,
 )
 from whittlecdn.scheduling.errors import InputError, RunError
-from whittlecdn.scheduling.order import Order, default_order
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.policy_file import format_tables
 from whittlecdn.scheduling.scenario import Scenario
@@ -65,6 +65,7 @@ class Tuning(BaseModel):
     """The least cost of any policy, where the network is small enough to tell."""
     order: Order
     """The order within a queue that the tables were tuned and checked for."""
+    guard: float
     seed: int
     cut_short: bool
     """True if the clock ended the search. Otherwise the same seed and budget give these tables."""
@@ -83,20 +84,20 @@ def tune(
     budget: float = BUDGET_SECONDS,
     seed: int = DEFAULT_SEED,
     order: Order | str | None = None,
+    guard: float | None = None,
     progress: Progress = quietly,
 ) -> Tuning:
     """Tune for about `budget` seconds at most, for queues that serve in `order`."""
     allowed = Budget(budget)
     scenario = as_scenario(scenario)
     _require_tunable(scenario)
-    if order is None:
-        order = default_order(real_files=scenario.serves_files)
-    checks = checks_of(scenario, allowed.checked_requests, seed, order)
+    discipline = Discipline.of(order, guard, real=scenario.serves_files)
+    checks = checks_of(scenario, allowed.checked_requests, seed, discipline)
     solving = stage(progress, 0, _OPTIMUM_SHARE)
     checking = stage(progress, SEARCH_SHARE, 1)
 
     most_states = min(allowed.states, _MOST_TUNED_STATES)
-    optimum = _optimum(scenario, most_states, solving) if checks.order is Order.FIFO else None
+    optimum = _optimum(scenario, most_states, solving) if discipline.order is Order.FIFO else None
     verdict = None
     if optimum:
         tables = fit_tables(optimum, allowed, stage(progress, _OPTIMUM_SHARE, SEARCH_SHARE))
@@ -105,7 +106,7 @@ def tune(
             verdict = validate(tables, scenario, exactly, checking)
     else:
         searching = stage(progress, 0, SEARCH_SHARE)
-        tables = search_tables(scenario, checks.order, seed, allowed, searching)
+        tables = search_tables(scenario, discipline, seed, allowed, searching)
 
     exact, settled = verdict is not None, True
     if verdict is None:
@@ -124,7 +125,8 @@ def tune(
         gain=float(np.mean(gains)) if gains else None,
         gain_ci95=ci95(gains),
         optimal=optimum.cost if optimum and precise else None,
-        order=checks.order,
+        order=discipline.order,
+        guard=discipline.guard,
         seed=seed,
         cut_short=allowed.cut_short,
         warnings=_warnings(verdict.imitates, allowed.cut_short, settled),

@@ -9,7 +9,7 @@ from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.service_order import ServiceOrder
 from whittlecdn.agents.queue.transfer import Transfer
 from whittlecdn.protocol.messages import Outcome, Request
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline
 
 
 class _Job(NamedTuple):
@@ -21,10 +21,10 @@ class _Job(NamedTuple):
 class ModelledTransfer(Transfer):
     """Counts each request's work down at the granted rate, and answers it when none is left."""
 
-    def __init__(self, file: str, ledger: Ledger, order: Order) -> None:
+    def __init__(self, file: str, ledger: Ledger, discipline: Discipline) -> None:
         super().__init__(ledger)
         self._file = file
-        self._jobs = ServiceOrder[_Job](order)
+        self._jobs = ServiceOrder[_Job](discipline)
         self._deduplicator = Deduplicator()
         self._outcomes: dict[tuple[str, int], Outcome] = {}
         self._rate = 0.0

@@ -4,21 +4,21 @@ import heapq
 import itertools
 from typing import Generic, TypeVar
 
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 
 T = TypeVar("T")
 
 
 class ServiceOrder(Generic[T]):
-    """Shares a queue's rate among its requests as an `Order` says, in O(log n) a step.
+    """Shares a queue's rate among its requests as a `Discipline` says, in O(log n) a step.
 
     The *leader* is the request being served first. All the others advance at the same speed, so
     their remaining work is stored relative to one shared offset, and their heap stays sorted.
     """
 
-    def __init__(self, order: Order) -> None:
-        self._by_size = order is Order.SHORTEST
-        self._guard = order.guard
+    def __init__(self, discipline: Discipline) -> None:
+        self._by_size = discipline.order is Order.SHORTEST
+        self._guard = discipline.guard
         self._arrivals = itertools.count()
         self._leader: tuple[int, T] | None = None
         self._leader_left = 0.0

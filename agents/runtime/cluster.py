@@ -15,7 +15,7 @@ from whittlecdn.agents.queue.modelled import ModelledTransfer
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.protocol.messages import AgentId, Role, Terms
 from whittlecdn.protocol.topics import Topics
-from whittlecdn.scheduling.order import Order, default_order
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.policies import Policy, require_live
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -32,7 +32,7 @@ class Cluster:
     policy: Policy | None = None
     """None in a load generator or a monitor, which learns it from the other processes."""
     speedup: float | None = None
-    order: Order = field(default_factory=default_order)
+    discipline: Discipline = field(default_factory=Discipline)
     queue_limit: int = DEFAULT_QUEUE_LIMIT
     lease_s: float = DEFAULT_LEASE_S
     topics: Topics = field(default=Topics(DEFAULT_CLUSTER))
@@ -53,7 +53,7 @@ class Cluster:
     def queue(self, file: str, now: float) -> QueueAgent:
         """A queue agent with the modelled transfer."""
         assert self.policy is not None
-        transfer = ModelledTransfer(file, self.ledger(file, now), self.order)
+        transfer = ModelledTransfer(file, self.ledger(file, now), self.discipline)
         return QueueAgent(file, self.scenario, self.policy, transfer, self.log)
 
     def server(self, server: str, seed: int) -> ServerAgent:

@@ -20,6 +20,7 @@ from whittlecdn.cli.cluster_options import (
 from whittlecdn.cli.options import (
     LIVE,
     AllowOverloadOption,
+    GuardOption,
     OrderOption,
     PolicyOption,
     ScenarioArgument,
@@ -28,7 +29,7 @@ from whittlecdn.cli.options import (
 from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Deployment
 from whittlecdn.deploy.shards import hosted_names
 from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.order import default_order
+from whittlecdn.scheduling.order import Discipline
 
 if TYPE_CHECKING:
     from whittlecdn.agents.runtime.cluster import Cluster
@@ -75,6 +76,7 @@ def queue(
     speedup: SpeedupOption = None,
     shard: ShardOption = None,
     order: OrderOption = None,
+    guard: GuardOption = None,
     queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
     allow_overload: AllowOverloadOption = False,
     host: HostOption = LOOPBACK,
@@ -94,7 +96,7 @@ def queue(
         () if is_real else files,
         policy,
         speedup or 1.0,
-        order=order or default_order(real_files=is_real),
+        discipline=Discipline.of(order, guard, real=is_real),
         queue_limit=queue_limit,
     )
     if is_real:

@@ -15,6 +15,7 @@ from whittlecdn.cli.options import (
     LIVE,
     AllowOverloadOption,
     DurationOption,
+    GuardOption,
     JsonOption,
     OrderOption,
     PolicyOption,
@@ -25,7 +26,7 @@ from whittlecdn.cli.options import (
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.deploy.deployment import Deployment
-from whittlecdn.scheduling.order import default_order
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.workload.requests import DEFAULT_SEED, Window
 
 app = typer.Typer()
@@ -47,6 +48,7 @@ def run(
     trace: TraceOption = None,
     field: FieldOption = None,
     order: OrderOption = None,
+    guard: GuardOption = None,
     workers: WorkersOption = 1,
     queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
     monitor: MonitorOption = False,
@@ -81,7 +83,7 @@ def run(
         scenario,
         policy=load_policy(policy, scenario),
         speedup=speedup,
-        order=order or default_order(trace=bool(trace)),
+        discipline=Discipline.of(order, guard, real=bool(trace)),
         queue_limit=queue_limit,
     )
     with output.progress("running") as progress:

@@ -14,10 +14,17 @@ from whittlecdn.cli.cluster_options import (
     QueueLimitOption,
     with_deployment,
 )
-from whittlecdn.cli.options import LIVE, AllowOverloadOption, OrderOption, PolicyOption, within
+from whittlecdn.cli.options import (
+    LIVE,
+    AllowOverloadOption,
+    GuardOption,
+    OrderOption,
+    PolicyOption,
+    within,
+)
 from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Deployment
 from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.order import default_order
+from whittlecdn.scheduling.order import Discipline
 
 if TYPE_CHECKING:
     from whittlecdn.scheduling.scenario import Scenario
@@ -70,6 +77,7 @@ def serve(
     save_scenario: SaveOption = None,
     policy: PolicyOption = "whittle",
     order: OrderOption = None,
+    guard: GuardOption = None,
     queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
     access_log: AccessLogOption = None,
     monitor: MonitorOption = False,
@@ -96,7 +104,7 @@ def serve(
         scenario,
         policy=load_policy(policy, scenario),
         speedup=1.0,
-        order=order or default_order(real_files=True),
+        discipline=Discipline.of(order, guard, real=True),
         queue_limit=queue_limit,
     )
     log = AccessLog(access_log, cluster.log) if access_log else None

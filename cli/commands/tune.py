@@ -6,6 +6,7 @@ import typer
 from whittlecdn.cli import output
 from whittlecdn.cli.options import (
     STUDY,
+    GuardOption,
     JsonOption,
     OrderOption,
     OutputOption,
@@ -31,6 +32,7 @@ def tune(
     ),
     seed: SeedOption = DEFAULT_SEED,
     order: OrderOption = None,
+    guard: GuardOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Compute better index tables for one network, to run with `--policy FILE`."""
@@ -42,7 +44,9 @@ def tune(
     with output.progress("Tuning") as progress:
         from whittlecdn import evaluation
 
-        tuning = evaluation.tune(scenario, budget=budget, seed=seed, order=order, progress=progress)
+        tuning = evaluation.tune(
+            scenario, budget=budget, seed=seed, order=order, guard=guard, progress=progress
+        )
     tuning.save(path)
     for warning in tuning.warnings:
         output.warn(warning)

@@ -1,19 +1,18 @@
 """Which byte range of which download a queue requests next, and from which server. No I/O."""
 
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import NamedTuple
-
-from sortedcontainers import SortedList
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.transfer import Transfer
 from whittlecdn.delivery.gateway.download import Download
+from whittlecdn.delivery.gateway.download_order import DownloadOrder
 from whittlecdn.delivery.gateway.flow_control import MAX_PIECES_IN_FLIGHT, FlowControl
 from whittlecdn.delivery.wire import MAX_TRICKLE_BYTES, piece_bytes
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline
 
 SILENCE_S = 2.0
 """A download that has had nothing for this long gets a few bytes, or its client would time out."""
@@ -23,8 +22,6 @@ _TRICKLE_SHARE = 0.01
 _ROUND_INTERVAL_S = 0.5
 # The most downloads to look through for one that a free server holds.
 _MOST_PASSED_OVER = 64
-
-_Rank = tuple[int, int, Download]
 
 
 class Piece(NamedTuple):
@@ -47,27 +44,24 @@ class PieceScheduler(Transfer):
     """
 
     def __init__(
-        self, ledger: Ledger, rates: Mapping[str, float], order: Order, unreachable: Container[str]
+        self,
+        ledger: Ledger,
+        rates: Mapping[str, float],
+        discipline: Discipline,
+        unreachable: Container[str],
     ) -> None:
         """`rates` are those of the file type's servers. `unreachable` is kept by the caller."""
         super().__init__(ledger)
         self.on_regrant: Callable[[], None] = lambda: None
         self._flows = {server: FlowControl(server, rate) for server, rate in rates.items()}
-        self._order = order
         self._unreachable = unreachable
-        self._arrivals = itertools.count()
-        self._numbers: dict[Download, int] = {}
-        self._ranking: SortedList[_Rank] = SortedList()
-        self._round_robin: OrderedDict[Download, _Rank] = OrderedDict()
-        """The downloads that want service, as in `_ranking`, but the longest unserved first."""
-        self._guard_credit = 0.0
-        """Bytes owed to the round robin, which gets `Order.guard` of them so that none starves."""
+        self._waiting = DownloadOrder(discipline)
         self._silent: deque[Download] = deque()
         self._round_at = 0.0
 
     @property
     def ready(self) -> int:
-        return len(self._round_robin)
+        return len(self._waiting)
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         for server, flow in self._flows.items():
@@ -77,13 +71,11 @@ class PieceScheduler(Transfer):
     def admit(self, download: Download, now: float) -> bool:
         if not self.ledger.admit(download.unrequested, now):
             return False
-        self._numbers[download] = next(self._arrivals)
-        self.reschedule(download)
+        self._waiting.add(download)
         return True
 
     def leave(self, download: Download, now: float) -> None:
-        del self._numbers[download]
-        self.reschedule(download)
+        self._waiting.remove(download)
         if download.position == download.end:
             self.ledger.depart(download.arrived_at, now)
         else:
@@ -91,39 +83,26 @@ class PieceScheduler(Transfer):
 
     def reschedule(self, download: Download) -> None:
         """Call after changing a download."""
-        old, number = self._round_robin.get(download), self._numbers.get(download)
-        new = None
-        if number is not None and download.wants_service:
-            new = download.unrequested if self._order is Order.SHORTEST else 0, number, download
-        if new == old:
-            return
-        if old:
-            self._ranking.remove(old)
-        if new:
-            self._ranking.add(new)
-            self._round_robin[download] = new
-        else:
-            del self._round_robin[download]
+        self._waiting.update(download)
 
     def pieces(self, now: float) -> Iterator[Piece]:
         """The pieces to request now."""
-        if not self._round_robin:
+        if not self._waiting:
             return
         flows = [flow for flow in self._flows.values() if flow.server not in self._unreachable]
         yield from self._trickles(flows, now)
-        while self._round_robin and (free := [flow for flow in flows if flow.has_room(now)]):
-            guarded = self._guard_credit > 0
-            queue = iter(self._round_robin) if guarded else (rank[-1] for rank in self._ranking)
-            match = _first_match(itertools.islice(queue, _MOST_PASSED_OVER), free, now)
+        while self._waiting and (free := [flow for flow in flows if flow.has_room(now)]):
+            match = _first_match(itertools.islice(self._waiting, _MOST_PASSED_OVER), free, now)
             if match is None:
                 return
             download, flow = match
             piece = self._ask(download, flow, flow.piece_bytes, now, trickle=False)
-            self._guard_credit += (piece.end - piece.start) * (self._order.guard - guarded)
+            largest = max(flow.piece_bytes for flow in flows)
+            self._waiting.charge(download, piece.end - piece.start, quantum=largest)
             yield piece
 
     def due_at(self, now: float) -> float:
-        if not self._round_robin:
+        if not self._waiting:
             return NEVER
         retries = (flow.retry_at for flow in self._flows.values() if flow.retry_at > now)
         return min([self._round_at, *retries])
@@ -154,13 +133,11 @@ class PieceScheduler(Transfer):
     def _trickles(self, flows: list[FlowControl], now: float) -> Iterator[Piece]:
         if now < self._round_at and not self._silent:
             return
-        silence_s = max(SILENCE_S, len(self._round_robin) / MAX_TRICKLES_PER_S)
+        silence_s = max(SILENCE_S, len(self._waiting) / MAX_TRICKLES_PER_S)
         if now >= self._round_at:
             self._round_at = now + _ROUND_INTERVAL_S
             silent = (
-                download
-                for download in self._round_robin
-                if now >= download.received_at + silence_s
+                download for download in self._waiting if now >= download.received_at + silence_s
             )
             self._silent = deque(sorted(silent, key=lambda download: download.received_at))
         while self._silent:
@@ -169,10 +146,10 @@ class PieceScheduler(Transfer):
             if not free:
                 return
             download = self._silent.popleft()
-            is_waiting = download in self._round_robin and not download.pieces_in_flight
+            is_waiting = download in self._waiting and not download.pieces_in_flight
             if is_waiting and (match := _first_match([download], free, now)):
                 flow = match[1]
-                size = int(flow.expected_rate * _TRICKLE_SHARE * silence_s / len(self._round_robin))
+                size = int(flow.expected_rate * _TRICKLE_SHARE * silence_s / len(self._waiting))
                 size = max(1, min(size, piece_bytes(flow.expected_rate), MAX_TRICKLE_BYTES))
                 yield self._ask(download, flow, size, now, trickle=True)
 
@@ -181,8 +158,6 @@ class PieceScheduler(Transfer):
     ) -> Piece:
         start, end = download.claim(most)
         flow.on_request(end - start, now)
-        if not trickle:
-            self._round_robin.move_to_end(download)
         self.reschedule(download)
         return Piece(download, flow.server, download.sources[flow.server], start, end, trickle)
 

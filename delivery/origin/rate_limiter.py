@@ -9,13 +9,12 @@ from typing import Generic, NamedTuple, TypeVar
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.delivery.wire import MAX_TRICKLE_BYTES, PIECE_S
-from whittlecdn.scheduling.order import Order
 
 T = TypeVar("T", bound=Hashable)
 
 BURST_S = 3 * PIECE_S
 """How much a server may catch up after a pause, and so its largest excess in any second."""
-_GUARD = Order.SHORTEST.guard
+_GUARD = 0.05
 """The share of the rate that guards queues without a grant from starving."""
 _UNUSED_AFTER_S = 2 * PIECE_S
 

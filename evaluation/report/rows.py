@@ -23,8 +23,9 @@ def notes(ranking: Ranking) -> list[str]:
     runs = f"{ranking.replications} × {figure(ranking.duration, 5)} s"
     delay = f", delay {ranking.delay:g} s" if ranking.delay else ""
     return [
-        f"Simulated: {runs}, order {ranking.order}{delay}, seed {ranking.seed}, the same "
-        "requests for every policy. Times are in seconds and always simulated.",
+        f"Simulated: {runs}, order {ranking.experiment.discipline}{delay}, "
+        f"seed {ranking.seed}, the same requests for every policy. "
+        "Times are in seconds and always simulated.",
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
         "their replicas.",
         *(

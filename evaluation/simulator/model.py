@@ -11,7 +11,7 @@ from whittlecdn.evaluation.simulator import state
 from whittlecdn.evaluation.simulator.state import NO_BID, NONE, Array, SimulatorState
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.network import Network
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -54,7 +54,7 @@ class Model:
         self,
         scenario: Scenario,
         policy: Policy,
-        order: Order,
+        discipline: Discipline,
         delay: float = 0.0,
         plan: Floats | None = None,
     ) -> None:
@@ -69,8 +69,8 @@ class Model:
         self._run = run = np.zeros(1, state.RUN)
         run["rule"], run["busy_only"] = _RULES[policy.rule], policy.busy_only
         # Equal sharing is the order `shortest` with all of the rate in its guard.
-        run["shortest_first"] = order is Order.SHORTEST or not self.pooled
-        run["guard"] = order.guard if self.pooled else 1.0
+        run["shortest_first"] = discipline.order is Order.SHORTEST or not self.pooled
+        run["guard"] = discipline.guard if self.pooled else 1.0
         run["delay"], run["size_unit"] = delay, network.mean_sizes.mean()
         run["coarseness"] = (len(self._costs) * state.BUCKETS // _MOST_HISTOGRAM_CELLS).bit_length()
         run["free_request"] = run["touched"] = run["uncounted_cell"] = NONE

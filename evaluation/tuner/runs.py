@@ -1,11 +1,11 @@
 """How long simulated runs must be to speak for the long run, and which runs check the tables."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.scheduling.network import Network
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import bottleneck
 
@@ -31,15 +31,13 @@ def run_length(scenario: Scenario, most: float) -> float:
     return max(min(_SETTLINGS_PER_RUN * settling_requests(scenario), most), _SHORTEST_RUN)
 
 
-def checks_of(
-    scenario: Scenario, requests: float, seed: int, order: Order | str | None
-) -> Experiment:
+def checks_of(scenario: Scenario, requests: float, seed: int, discipline: Discipline) -> Experiment:
     """The simulation that judges the result, of about so many requests in all."""
     rate = scenario.total_arrival_rate()
     length = max(run_length(scenario, requests / _FEWEST_CHECKS), requests / _USUAL_CHECKS)
     # Traffic that varies is checked over the time that `simulate` gives it.
     duration = None if scenario.cycle or scenario.crowds else length / rate
-    checks = Experiment.of(scenario, duration=duration, seed=seed, order=order)
+    checks = Experiment.of(scenario, duration=duration, seed=seed, **asdict(discipline))
     affordable = round(requests / max(checks.window.duration * rate, _SHORTEST_RUN))
     return replace(checks, replications=min(max(affordable, _FEWEST_CHECKS), _MOST_CHECKS))
 

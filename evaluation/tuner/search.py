@@ -17,7 +17,7 @@ from whittlecdn.evaluation.tuner.family import family_of
 from whittlecdn.evaluation.tuner.runs import run_length
 from whittlecdn.evaluation.tuner.tables import tables_of, tail_weights
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.tuned import TunedTables
@@ -35,7 +35,7 @@ _FIRST_STREAM = 2**32
 
 
 def search_tables(
-    scenario: Scenario, order: Order, seed: int, budget: Budget, progress: Progress
+    scenario: Scenario, discipline: Discipline, seed: int, budget: Budget, progress: Progress
 ) -> TunedTables:
     """Tables for the scenario's mean traffic, without its cycle and crowds."""
     steady = Scenario(servers=scenario.servers, files=scenario.files)
@@ -46,7 +46,7 @@ def search_tables(
     rounds = max(1, round(all_rounds / stretch))
     step = min(_TRAVEL / math.sqrt(rounds * _TRIALS_PER_ROUND), _LARGEST_STEP)
 
-    model = Model(steady, POLICIES["max-weight"], order)
+    model = Model(steady, POLICIES["max-weight"], discipline)
     with budget.paused():  # On first use, this compiles the simulator.
         Replication(model).run_until(0)
     pilot = _run(model, list(blocks_within(workload, window, seed, _FIRST_STREAM)), timed=True)

@@ -9,7 +9,7 @@ from random import Random
 
 from tests.agents.invariants import Invariants
 from tests.support.virtual import VirtualNetwork
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import bottleneck
@@ -43,7 +43,7 @@ class Chaos:
             scenario,
             rng.choice(["whittle"] * 6 + LIVE_POLICIES),
             speedup=1.0,
-            order=rng.choice(list(Order)),
+            discipline=Discipline.of(rng.choice(list(Order)), None, real=False),
             queue_limit=rng.choice([3, 1000]),
         )
         self.invariants = Invariants(self.network)

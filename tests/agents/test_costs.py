@@ -10,7 +10,7 @@ from tests.agents.test_chaos import largest_index
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.evaluation import simulate
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES, Rule
 from whittlecdn.scheduling.scenario_file import load_scenario
 from whittlecdn.workload.generate import generate_scenario
@@ -75,7 +75,7 @@ def test_serving_the_largest_index_does_not(monkeypatch):
 def test_agents_and_simulator_agree_on_the_same_requests(name, policy, order):
     scenario = load_scenario(name)
     duration = 500 / Synthetic(scenario).request_rate
-    live = run(scenario, policy, duration, order=order)
+    live = run(scenario, policy, duration, discipline=Discipline.of(order, None, real=False))
     simulated = simulate(scenario, policy, duration=duration, replications=1, order=order)
     for file, measures in live.files.items():
         assert measures.model_dump() == pytest.approx(simulated.files[file].model_dump(), rel=1e-6)

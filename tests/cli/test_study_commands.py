@@ -76,7 +76,8 @@ def test_simulate_gives_a_result_with_an_interval():
 
 def test_simulate_replays_a_log_in_either_order(replay):
     assert as_json("simulate", *replay, "--order", "fifo")["mean_time"] == pytest.approx(9.5)
-    assert as_json("simulate", *replay)["mean_time"] == pytest.approx(6, abs=0.02)
+    assert as_json("simulate", *replay, "--guard", 0)["mean_time"] == pytest.approx(6)
+    assert as_json("simulate", *replay)["mean_time"] == pytest.approx(6 + 1 / 14)
 
 
 def test_the_library_replays_a_log_as_the_command_does(replay):
@@ -90,7 +91,7 @@ def test_compare_replays_a_log_into_a_table_and_files(replay, tmp_path):
     options = "compare", *replay, "--policy", "least-conn", "--policy", "whittle"
     policies = as_json(*options)["policies"]
     assert policies["least-conn"]["mean_time"] == pytest.approx(6.5)
-    assert policies["whittle"]["mean_time"] == pytest.approx(6, abs=0.02)
+    assert policies["whittle"]["mean_time"] == pytest.approx(6 + 1 / 14)
 
     table = printed(*options, "--html", tmp_path / "r.html", "--csv", tmp_path / "r.csv")
     assert re.search(r"least-conn .* simulated .* 6\.5 ", table)

@@ -18,7 +18,7 @@ from whittlecdn.delivery.gateway.estimate import MEMORY_S, Estimator
 from whittlecdn.delivery.gateway.piece_scheduler import SILENCE_S, PieceScheduler
 from whittlecdn.delivery.origin.rate_limiter import RateLimiter
 from whittlecdn.delivery.wire import PIECE_S, piece_bytes
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server
 
@@ -39,12 +39,14 @@ class World:
         self.now = 0.0
         self.unreachable = set()
         self.latency = lambda: LATENCY_S
+        self.on_finish = lambda: None
         self.agents = {name: cluster.server(name, 0) for name in rates}
         self.limiters = {
             name: RateLimiter(agent, lends=lends) for name, agent in self.agents.items()
         }
+        discipline = Discipline.of(order, None, real=True)
         self.queues = {
-            file: PieceScheduler(cluster.ledger(file, 0), rates, order, self.unreachable)
+            file: PieceScheduler(cluster.ledger(file, 0), rates, discipline, self.unreachable)
             for file in scenario.files
         }
         for agent in self.agents.values():
@@ -110,6 +112,7 @@ class World:
         if download.position == download.end:
             self.finished_at[download] = self.now
             queue.leave(download, self.now)
+            self.on_finish()
 
 
 def test_a_download_advances_at_the_sum_of_the_rates_and_takes_more_from_the_faster():
@@ -132,7 +135,7 @@ def test_a_distant_or_jittery_server_is_kept_busy_with_fewer_requests(latencies)
     assert world.requests < 10 / PIECE_S / 3
 
 
-@pytest.mark.parametrize(("order", "expected"), [(Order.SHORTEST, 1.55), (Order.FIFO, 4.5)])
+@pytest.mark.parametrize(("order", "expected"), [(Order.SHORTEST, 1.59), (Order.FIFO, 4.5)])
 def test_only_shortest_lets_a_small_download_overtake(order, expected):
     world = World({"s": MB}, order)
     world.grant("a")
@@ -143,13 +146,19 @@ def test_only_shortest_lets_a_small_download_overtake(order, expected):
     assert world.finished_at[small] == pytest.approx(expected, abs=0.04)
 
 
-def test_those_behind_the_leader_share_the_guard():
-    world = World({"s": MB})
+@pytest.mark.parametrize("rates", [(MB,), (10 * MB, 10 * MB), (MB, 9 * MB), (MB, MB, 30 * MB)])
+@pytest.mark.parametrize(("clients", "size"), [(1, MB), (8, MB), (8, 10_000), (50, 300_000)])
+def test_beside_clients_that_loop_a_large_download_gets_a_fifth_of_an_equal_share(
+    rates, clients, size
+):
+    world = World({f"s{number}": rate for number, rate in enumerate(rates)})
     world.grant("a")
-    world.start("a", 50 * MB)
-    behind = world.start("a", 500 * MB)
-    world.run(20)
-    assert Order.SHORTEST.guard / 2 <= behind.position / (20 * MB) <= 1.1 * Order.SHORTEST.guard
+    world.on_finish = lambda: world.start("a", size)
+    large = world.start("a", 10_000 * MB)
+    for _ in range(clients):
+        world.on_finish()
+    world.run(5)
+    assert large.position >= 0.2 * world.sent.total() / (clients + 1)
 
 
 @pytest.mark.parametrize("order", Order)
@@ -164,7 +173,7 @@ def test_no_download_falls_silent_even_in_a_queue_without_a_grant(order, lends):
         assert (
             max(world.longest_silence[download], world.now - download.received_at) < SILENCE_S + 1
         )
-    assert leader.position > 0.85 * 12 * MB
+    assert leader.position > (0.85 - Discipline.of(order, None, real=True).guard) * 12 * MB
 
 
 def test_a_server_serves_the_queue_of_its_choice_and_switches_at_once():

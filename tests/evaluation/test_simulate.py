@@ -14,7 +14,6 @@ from testkit.networks import network, ring_of
 from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, simulate
 from whittlecdn.evaluation.simulator.lookahead import FEWEST_FILE_TYPES
-from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.workload.synthetic import Synthetic
 
@@ -108,21 +107,30 @@ def test_the_times_of_one_queue_are_exponential():
 
 
 @pytest.mark.parametrize(
-    ("policy", "order", "second_done_at"),
+    ("policy", "options", "second_done_at"),
     [
-        ("whittle", "fifo", 11),
-        ("whittle", "shortest", 2 + 1 / (1 - Order.SHORTEST.guard / 2)),
-        ("whittle", None, 2 + 1 / (1 - Order.SHORTEST.guard / 2)),
-        ("least-conn", "fifo", 4),
+        ("whittle", {"order": "fifo"}, 11),
+        ("whittle", {"order": "shortest"}, 2 + 1 / (1 - 0.25 / 2)),
+        ("whittle", {}, 2 + 1 / (1 - 0.25 / 2)),
+        ("whittle", {"guard": 0}, 3),
+        ("whittle", {"guard": 1}, 4),
+        ("least-conn", {"order": "fifo"}, 4),
     ],
 )
-def test_a_trace_is_served_in_the_order_asked_for(policy, order, second_done_at):
+def test_a_trace_is_served_in_the_order_asked_for(policy, options, second_done_at):
     first_done_at = 10 if second_done_at == 11 else 11
     trace = Listed([(0.0, 0, 10.0), (2.0, 0, 1.0)])
-    run = simulate(one_queue(), policy, workload=trace, order=order)
+    run = simulate(one_queue(), policy, workload=trace, **options)
     total = first_done_at + second_done_at - 2
     assert (run.mean_time, run.cost) == pytest.approx((total / 2, total / trace.span))
     assert (run.replications, run.warmup, run.ci95) == (1, 0, None)
+
+
+def test_a_scenario_that_serves_files_is_simulated_as_it_is_served():
+    files = {"all": {"arrival_rate": 0.5, "mean_size": 1, "paths": "/*", "servers": "s"}}
+    served = Scenario(servers={"s": {"rate": 1, "url": "http://127.0.0.1:9001"}}, files=files)
+    runs = simulate(served, duration=10), simulate("pair", order="shortest", duration=10)
+    assert [(run.order, run.guard) for run in runs] == [("shortest", 0.25), ("shortest", 0.05)]
 
 
 def test_a_delay_holds_back_a_request_that_finds_its_servers_idle():
@@ -246,6 +254,8 @@ def test_a_run_without_requests_says_so(policy):
         ({"seed": -1}, "seed"),
         ({"delay": math.nan}, "delay"),
         ({"order": "shortes"}, "did you mean 'shortest'"),
+        ({"guard": math.nan}, "guard must be between 0 and 1"),
+        ({"order": "fifo", "guard": 0.1}, "only to the order shortest"),
         ({"policy": "whitle"}, "did you mean 'whittle'"),
         ({"policy": "optimal"}, "too large"),
         ({"policy": Policy.from_index("mine", lambda *_: math.nan)}, "mine: the index of f1"),
