@@ -15,6 +15,7 @@ x-settings: &settings
   WHITTLECDN_PASSWORD_FILE: /run/whittlecdn/password
   WHITTLECDN_HEALTH_FILE: /tmp/health
   # These are passed on if they are set.
+  WHITTLECDN_GUARD:
   WHITTLECDN_LEASE:
   WHITTLECDN_LOG_FORMAT:
   WHITTLECDN_LOG_LEVEL:

@@ -23,6 +23,16 @@ def refuse_overload(scenario: Scenario, allow_overload: bool) -> None:
         raise InputError(f"{error}; pass --allow-overload to run it anyway") from None
 
 
+def warn_of_ignored_costs(scenario: Scenario, policy: str) -> None:
+    """For a command that is about to serve real files."""
+    costs = {file.cost for file in scenario.files.values()}
+    if policy.lower() == "whittle" and len(costs) > 1:
+        output.warn(
+            "under whittle a busy file type outbids all others, whatever they cost; "
+            "pass --policy sized to every queue and server to have these costs respected"
+        )
+
+
 def print_summary(result: "LiveResult", source: str, as_json: bool) -> None:
     if as_json:
         output.print_json(result)

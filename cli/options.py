@@ -32,7 +32,7 @@ ScenarioArgument = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A TOML file, or one of pair, trio, ring, w, lopsided and mixed.",
+        help="A TOML file, or one of pair, trio, ring, w, lopsided, mixed and n-model.",
     ),
 ]
 PolicyOption = Annotated[
@@ -41,7 +41,7 @@ PolicyOption = Annotated[
         "--policy",
         envvar="WHITTLECDN_POLICY",
         metavar="POLICY",
-        help="whittle, max-weight, another name from docs/policies.md, or a file from `tune`.",
+        help="whittle, sized, another name from docs/policies.md, or a file from `tune`.",
     ),
 ]
 DurationOption = Annotated[

@@ -94,6 +94,8 @@ def outside_the_model(scenario: Scenario) -> str | None:
 
 
 def _not_markov(scenario: Scenario, policy: Policy) -> str | None:
+    if policy.knows_sizes:
+        return f"{policy.name} bids by the work left in requests, and the solver sees only lengths"
     if policy.rule in {Rule.RANDOM, Rule.LEAST_CONNECTIONS, Rule.TWO_CHOICES}:
         return f"{policy.name} depends on more than the queue lengths"
     if policy.rule is Rule.BALANCED_FAIR:

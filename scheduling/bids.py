@@ -4,6 +4,7 @@ The smallest bid wins. An index λ < 0 is bid as −ln(−λ), which stays finit
 """
 
 import math
+import sys
 from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -16,6 +17,8 @@ from whittlecdn.scheduling.scenario import FileType, Scenario
 UNBOUNDED_TIER = 0
 """For queues whose index is not finite. They rank ahead of all others."""
 FINITE_TIER = 1
+LEAST_WORK = 1e-30
+"""Stands for the work left in a request that is just finishing, so that its bid is finite."""
 
 # Indices that are equal on paper must tie, whatever floats made of them.
 _DECIMALS = 9
@@ -27,6 +30,10 @@ class Bid(NamedTuple):
 
     tier: int
     value: float
+
+    def per(self, work: float) -> Self:
+        """The bid for this index divided by `work`."""
+        return type(self)(self.tier, self.value + round(math.log(max(work, LEAST_WORK)), _DECIMALS))
 
     @property
     def as_index(self) -> float | None:
@@ -43,6 +50,12 @@ class Bid(NamedTuple):
         return self.as_index or f"-e^{-self.value:.0f}"
 
 
+def finite_log(values: Floats) -> Floats:
+    """A user's cost function may overflow; a bid may not."""
+    logs: Floats = np.log(np.minimum(values, sys.float_info.max))
+    return logs
+
+
 @dataclass(frozen=True)
 class Replica:
     """One file type on one server, as its queue sees it: all that an index may depend on."""
@@ -53,6 +66,8 @@ class Replica:
     own_rate: float
     others_rate: float
     """The summed rates of the file type's other live servers."""
+    evenly_shared: bool = False
+    """Whether every other file type on this server has the same servers as this one."""
 
     @classmethod
     def of(
@@ -61,7 +76,8 @@ class Replica:
         file_type = scenario.files[file]
         others = (s for s in file_type.servers if s != server and (live is None or s in live))
         others_rate = math.fsum(scenario.servers[other].rate for other in others)
-        return cls(file, server, file_type, scenario.servers[server].rate, others_rate)
+        own_rate, even = scenario.servers[server].rate, server in scenario.evenly_shared
+        return cls(file, server, file_type, own_rate, others_rate, even)
 
 
 class BidTable:

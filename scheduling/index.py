@@ -18,7 +18,7 @@ import sys
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.bids import FINITE_TIER, UNBOUNDED_TIER, BidTable, Replica
+from whittlecdn.scheduling.bids import FINITE_TIER, UNBOUNDED_TIER, BidTable, Replica, finite_log
 from whittlecdn.scheduling.costs import Cost
 from whittlecdn.scheduling.stability import BOUNDARY
 
@@ -54,7 +54,7 @@ def log_urgency(replica: Replica, upto: int) -> Floats:
     log_powers = np.arange(upto) * math.log(max(a, sys.float_info.min))
     log_power_sums = np.concatenate([[-np.inf], np.logaddexp.accumulate(log_powers[:-1])])
     log_weights = np.logaddexp(log_power_sums, log_powers - math.log1p(-r))
-    log_terms = _log(_expected_increments(replica.file_type.cost, r, upto)) + log_weights
+    log_terms = finite_log(_expected_increments(replica.file_type.cost, r, upto)) + log_weights
     return math.log(replica.own_rate / replica.others_rate) + np.logaddexp.accumulate(log_terms)
 
 
@@ -65,13 +65,7 @@ def _pooled_load(replica: Replica) -> float:
 def _log_marginal_cost(replica: Replica, upto: int) -> Floats:
     """ln((f(x) − f(x−1)) / mean size): the cμ rule, for queues that have no index."""
     file_type = replica.file_type
-    return _log(file_type.cost.increments(np.arange(upto))) - math.log(file_type.mean_size)
-
-
-def _log(values: Floats) -> Floats:
-    """A user's cost function may overflow; a bid may not."""
-    logs: Floats = np.log(np.minimum(values, sys.float_info.max))
-    return logs
+    return finite_log(file_type.cost.increments(np.arange(upto))) - math.log(file_type.mean_size)
 
 
 def _expected_increments(cost: Cost, r: float, upto: int) -> Floats:

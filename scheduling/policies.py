@@ -11,10 +11,11 @@ from typing import Self
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.bids import FINITE_TIER, BidTable, Replica
+from whittlecdn.scheduling.bids import FINITE_TIER, Bid, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.index import whittle_bids
 from whittlecdn.scheduling.scenario import FileType, Scenario
+from whittlecdn.scheduling.sized import sized_bids
 
 _TINY = 1e-300
 
@@ -61,6 +62,8 @@ class Policy:
     """Whether `SPLIT` and `RANDOM` pass over empty queues, or waste rate on them."""
     fingerprint: str = ""
     """Tells apart policies of one name whose tables differ."""
+    knows_sizes: bool = False
+    """Whether a bid is divided by the work left in the queue's leader."""
 
     @classmethod
     def from_index(cls, name: str, index: Callable[[Replica, int], float]) -> Self:
@@ -82,6 +85,10 @@ class Policy:
             return BidTable(FINITE_TIER, compute)
 
         return cls(name, Rule.SMALLEST_BID, bids)
+
+    def bid(self, table: BidTable, length: int, work_left: float) -> Bid:
+        """From one of its tables, for a queue of that length whose leader has that work left."""
+        return table.bid(length).per(work_left) if self.knows_sizes else table.bid(length)
 
     @property
     def runs_live(self) -> bool:
@@ -118,6 +125,7 @@ POLICIES = {
     policy.name: policy
     for policy in (
         Policy("whittle", Rule.SMALLEST_BID, whittle_bids),
+        Policy("sized", Rule.SMALLEST_BID, sized_bids, knows_sizes=True),
         Policy("max-weight", Rule.SMALLEST_BID, _longest_queue),
         Policy("uniform", Rule.SPLIT, busy_only=False),
         Policy("weighted", Rule.SPLIT, weight=_by_arrival_rate, busy_only=False),

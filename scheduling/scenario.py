@@ -124,6 +124,13 @@ class Scenario(Table):
         return stored
 
     @cached_property
+    def evenly_shared(self) -> frozenset[str]:
+        """The servers whose file types are all stored on one and the same set of servers."""
+        sets = {name: frozenset(file.servers) for name, file in self.files.items()}
+        stored = self.stored_on.items()
+        return frozenset(server for server, files in stored if len({sets[f] for f in files}) <= 1)
+
+    @cached_property
     def fingerprint(self) -> str:
         """A digest of all that agents must agree on. Comments, spelling and local keys are out."""
         shared = self.model_dump_json(

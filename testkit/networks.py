@@ -45,6 +45,19 @@ def small_random(seed):
     return network(rng.uniform(0.5, 2, server_count), files, load=rng.uniform(0.5, 0.85))
 
 
+def large_random(seed, load, sizes="exponential"):
+    """3–12 file types on 2–8 unequal servers, with 1–3 replicas and mixed sizes and costs."""
+    rng = np.random.default_rng(seed)
+    server_count, files = int(rng.integers(2, 9)), []
+    for _ in range(rng.integers(3, 13)):
+        on = rng.choice(server_count, rng.integers(1, min(server_count, 3) + 1), replace=False)
+        size, cost = 2 ** rng.uniform(-2, 2), rng.uniform(1, 20)
+        work = rng.uniform(0.2, 1) * len(on)
+        traffic = {"arrival_rate": work / size, "mean_size": size, "sizes": sizes}
+        files.append(traffic | {"cost": cost, "servers": on})
+    return network(rng.uniform(0.5, 2, server_count), files, load)
+
+
 def zipf(file_count=200, server_count=20, load=0.8, size_spread=0.0, seed=0):
     """Popularity falls as 1/rank^0.8. Each file type has two replicas, the most popular more.
 

@@ -24,7 +24,7 @@ from whittlecdn.scheduling.scenario import FileType, Scenario
 
 
 class QueueAgent(Agent):
-    """Publishes an index whenever its length changes, and passes grants on to its transfer."""
+    """Publishes an index on every arrival and departure, and passes grants on to its transfer."""
 
     def __init__(
         self, file: str, scenario: Scenario, policy: Policy, transfer: Transfer, log: Log
@@ -45,8 +45,8 @@ class QueueAgent(Agent):
         self._ledger = transfer.ledger
         self._tables: dict[str, BidTable] = {}
         self._readings: list[Reading] = []
-        self._bid_length = 0
-        """The length that the latest published bids were for."""
+        self._bid_length, self._bid_work = 0, 0.0
+        """The length, and the leader's work left, that the latest published bids were for."""
         self._must_publish = self._must_repeat = False
 
     def receive(self, message: Message, sender: str, now: float) -> None:
@@ -83,8 +83,9 @@ class QueueAgent(Agent):
 
     def speak(self, now: float) -> Sequence[Message]:
         messages: list[Message] = []
-        has_stale_bids = self.transfer.ready != self._bid_length
-        changed = self._must_publish or self._ledger.changed or has_stale_bids
+        if moved := self._ledger.changed or self._has_stale_bids:
+            self._bid_length, self._bid_work = self.transfer.ready, self.transfer.work_left
+        changed = moved or self._must_publish
         if changed or self._must_repeat:
             messages.append(self._index(now, changed=changed))
         messages += self.transfer.outcomes()
@@ -102,6 +103,12 @@ class QueueAgent(Agent):
     def counters(self) -> dict[str, int]:
         ledger = self._ledger
         return {"waiting": ledger.length, "done": ledger.done, "refused": ledger.refused}
+
+    @property
+    def _has_stale_bids(self) -> bool:
+        """A leader's mere progress does not count: bids change on events, not with the clock."""
+        has_new_leader = self._policy.knows_sizes and self.transfer.work_left > self._bid_work
+        return has_new_leader or self.transfer.ready != self._bid_length
 
     def _take_grant(self, grant: Grant, now: float) -> None:
         if grant.server in self.live_servers:
@@ -125,22 +132,25 @@ class QueueAgent(Agent):
         self._tables.clear()
         self._must_publish |= self._ledger.length > 0
 
-    def _bids(self, length: int) -> dict[str, Bid]:
-        if length == 0:
+    def _bids(self) -> dict[str, Bid]:
+        if self._bid_length == 0:
             return {}
         if not self._tables:
             for server in filter(self.live_servers.__contains__, self.file_type.servers):
                 replica = Replica.of(self._scenario, self.file, server, self.live_servers)
                 self._tables[server] = self._policy.bids(replace(replica, file_type=self.file_type))
-        return {server: table.bid(length) for server, table in self._tables.items()}
+        return {
+            server: self._policy.bid(table, self._bid_length, self._bid_work)
+            for server, table in self._tables.items()
+        }
 
     def _index(self, now: float, *, changed: bool) -> Index:
         ledger = self._ledger
-        self._bid_length = self.transfer.ready
-        bids = self._bids(self._bid_length)
+        bids = self._bids()
         if changed and self.log.is_enabled_for(logging.DEBUG):
             shown = {server: bid.shown for server, bid in bids.items()}
-            self.log.debug("published index", length=ledger.length, index=shown)
+            left = {"left": self._bid_work} if bids and self._policy.knows_sizes else {}
+            self.log.debug("published index", length=ledger.length, **left, index=shown)
         index = Index(
             file=self.file,
             repeat=self._must_repeat,

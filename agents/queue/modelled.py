@@ -31,6 +31,10 @@ class ModelledTransfer(Transfer):
         """The pooled rate, in work per wall-clock second."""
         self._advanced_at = 0.0
 
+    @property
+    def work_left(self) -> float:
+        return self._jobs.leader_left
+
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         self._advance(now)
         self._rate = sum(rates.values()) * self.ledger.speedup

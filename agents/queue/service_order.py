@@ -39,9 +39,13 @@ class ServiceOrder(Generic[T]):
             self._put_behind(*newcomer, size)
 
     @property
+    def leader_left(self) -> float:
+        return max(self._leader_left, 0) if self._leader else 0.0
+
+    @property
     def work_until_departure(self) -> float:
         """The work that the whole queue must receive for its leader to finish."""
-        return max(self._leader_left, 0) / self._leader_share
+        return self.leader_left / self._leader_share
 
     def advance(self, work: float) -> None:
         if self._leader is not None:

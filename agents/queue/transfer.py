@@ -23,6 +23,11 @@ class Transfer:
         """The requests that can take service, which is the length that the queue bids for."""
         return self.ledger.length
 
+    @property
+    def work_left(self) -> float:
+        """In the leader of those requests; zero if there is none."""
+        raise NotImplementedError
+
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         """From now on these servers give these rates, in work per scenario second."""
         raise NotImplementedError

@@ -35,14 +35,16 @@ def compose(
     allow_overload: AllowOverloadOption = False,
 ) -> None:
     """Print a Compose file, to be saved in this directory as docker-compose.yml."""
-    from whittlecdn.cli.live import refuse_overload
+    from whittlecdn.cli import live
     from whittlecdn.deploy.compose.document import compose_file
     from whittlecdn.scheduling.scenario_file import load_scenario
 
     scenario = load_scenario(source)
-    refuse_overload(scenario, allow_overload)
+    live.refuse_overload(scenario, allow_overload)
     text = compose_file(
         source, scenario, policy=policy, speedup=speedup, pack=pack, allow_overload=allow_overload
     )
+    if scenario.serves_files:
+        live.warn_of_ignored_costs(scenario, policy)
     # Compose reads UTF-8, whatever this terminal's encoding is.
     sys.stdout.buffer.write(text.encode())

@@ -87,6 +87,8 @@ def queue(
     deployment: Deployment,
 ) -> None:
     """Host the queue agents of file types."""
+    from whittlecdn.cli import live
+
     scenario, is_real = _scenario(source, allow_overload, speedup, modelled)
     files = hosted_names("file type", scenario.files, names, shard)
     cluster = _join(
@@ -102,6 +104,7 @@ def queue(
     if is_real:
         from whittlecdn.deploy import real_files
 
+        live.warn_of_ignored_costs(scenario, policy)
         real_files.host_queues(
             deployment, cluster, files, host=host, port=port, access_log=access_log
         )
@@ -130,6 +133,8 @@ def server(
     deployment: Deployment,
 ) -> None:
     """Host server agents."""
+    from whittlecdn.cli import live
+
     scenario, is_real = _scenario(source, allow_overload, speedup, modelled)
     servers = hosted_names("server", scenario.servers, names, shard)
     files = {file for server in servers for file in scenario.stored_on[server]}
@@ -137,6 +142,8 @@ def server(
     if is_real:
         from whittlecdn.deploy import real_files
 
+        if not deployment.supervised:  # Otherwise its parent, `serve`, has warned.
+            live.warn_of_ignored_costs(scenario, policy)
         real_files.host_servers(
             deployment, cluster, servers, seed, source=source, host=host, directory=directory
         )

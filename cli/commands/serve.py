@@ -75,7 +75,7 @@ def serve(
     host: HostOption = LOOPBACK,
     given: GivenOption = None,
     save_scenario: SaveOption = None,
-    policy: PolicyOption = "whittle",
+    policy: PolicyOption = "sized",
     order: OrderOption = None,
     guard: GuardOption = None,
     queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
@@ -97,6 +97,7 @@ def serve(
 
     network = _network(directory, given, servers, rate, replicas)
     live.refuse_overload(network, allow_overload)
+    live.warn_of_ignored_costs(network, policy)
     gateway = listen(host, port)
     scenario = on_this_machine(network, directory, gateway)
     cluster = deployment.join(

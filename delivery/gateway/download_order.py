@@ -43,6 +43,10 @@ class DownloadOrder:
             return iter(self._round_robin)
         return (download for *_, download in self._ranking)
 
+    @property
+    def leader(self) -> Download | None:
+        return self._ranking[0][-1] if self._ranking else None
+
     def add(self, download: Download) -> None:
         self._numbers[download] = next(self._arrivals)
         self.update(download)

@@ -63,6 +63,11 @@ class PieceScheduler(Transfer):
     def ready(self) -> int:
         return len(self._waiting)
 
+    @property
+    def work_left(self) -> float:
+        leader = self._waiting.leader
+        return leader.unrequested if leader else 0
+
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         for server, flow in self._flows.items():
             flow.on_grant(rates.get(server, 0))

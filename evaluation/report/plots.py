@@ -35,14 +35,15 @@ _STYLE: Any = {
 # Okabe and Ito's palette, which colour-blind readers can tell apart, and then some.
 _COLOURS = {
     "whittle": "#0072b2",
+    "sized": "#5e35b1",
     "tuned": "#009e73",
     "max-weight": "#e69f00",
     "optimal": "#222222",
     "balanced-fair": "#cc79a7",
     "least-conn": "#d55e00",
     "two-choices": "#a0522d",
-    "weighted": "#7e57c2",
-    "weighted-busy": "#b39ddb",
+    "weighted": "#9575cd",
+    "weighted-busy": "#d1c4e9",
     "uniform": "#00838f",
     "uniform-busy": "#56b4e9",
     "random": "#757575",

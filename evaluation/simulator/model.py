@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from whittlecdn.evaluation.simulator import state
-from whittlecdn.evaluation.simulator.state import NO_BID, NONE, Array, SimulatorState
+from whittlecdn.evaluation.simulator.state import KEYS_PER_UNIT, NO_BID, NONE, Array, SimulatorState
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.order import Discipline, Order
@@ -32,8 +32,8 @@ _MOST_HISTOGRAM_CELLS = 2**23
 
 
 def bid_keys(tier: int, values: Floats) -> Ints:
-    """Bids as whole numbers of the same order. A value has nine decimals, so none is lost."""
-    return np.rint(np.clip(values, -1e9, 1e9) * 1e9).astype(np.int64) + tier * 2**61
+    """Bids as whole numbers of the same order."""
+    return np.rint(np.clip(values, -1e9, 1e9) * KEYS_PER_UNIT).astype(np.int64) + tier * 2**61
 
 
 def policy_bids(scenario: Scenario, policy: Policy) -> Bids:
@@ -68,6 +68,7 @@ class Model:
 
         self._run = run = np.zeros(1, state.RUN)
         run["rule"], run["busy_only"] = _RULES[policy.rule], policy.busy_only
+        run["knows_sizes"] = policy.knows_sizes
         # Equal sharing is the order `shortest` with all of the rate in its guard.
         run["shortest_first"] = discipline.order is Order.SHORTEST or not self.pooled
         run["guard"] = discipline.guard if self.pooled else 1.0

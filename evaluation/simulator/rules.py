@@ -5,6 +5,7 @@ import numpy as np
 from whittlecdn.evaluation.compiled import inlined, widened
 from whittlecdn.evaluation.simulator.lanes import touch
 from whittlecdn.evaluation.simulator.state import (
+    KEYS_PER_UNIT,
     NO_BID,
     NONE,
     PLAN,
@@ -16,11 +17,21 @@ from whittlecdn.evaluation.simulator.state import (
     Record,
     SimulatorState,
 )
+from whittlecdn.scheduling.bids import LEAST_WORK
 
 
 @inlined
-def announce(state: SimulatorState, file: int, length: int) -> None:
-    """A queue's servers learn its new length, and allot their rates anew."""
+def size_term(state: SimulatorState, file: int) -> int:
+    """What `Bid.per` adds to a queue's bids now, under a policy that knows sizes."""
+    lane = state.lanes[file]
+    if not lane.count:
+        return 0
+    return widened(np.rint(np.log(max(lane.work_left, LEAST_WORK)) * KEYS_PER_UNIT))
+
+
+@inlined
+def announce(state: SimulatorState, file: int, length: int, per_size: int) -> None:
+    """A queue's servers learn its new bids, and allot their rates anew."""
     run, queue, slots = state.run[0], state.queues[file], state.slots
     starts_or_stops = min(queue.announced, length) <= 0
     queue.announced = length
@@ -29,7 +40,7 @@ def announce(state: SimulatorState, file: int, length: int) -> None:
         number = state.slot_of_replica[queue.first_replica + replica]
         slot = slots[number]
         server = state.servers[slot.server]
-        slot.bid = state.tables[bids + replica]
+        slot.bid = state.tables[bids + replica] + per_size
         if run.rule == SMALLEST_BID or run.rule == RANDOM:
             chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
             if chosen != server.serving:

@@ -19,6 +19,8 @@ Array = Any
 
 NONE = -1
 NO_BID = np.iinfo(np.int64).max
+KEYS_PER_UNIT = 1e9
+"""Bids are held as whole numbers. A value has nine decimals, so none is lost."""
 
 # How rates are allotted: `Rule`, with both centralised policies as a plan to look up.
 SMALLEST_BID, SPLIT, RANDOM, PLAN, LEAST_CONNECTIONS, TWO_CHOICES = range(6)
@@ -34,6 +36,7 @@ def _record(**fields: str) -> np.dtype[np.void]:
 RUN = _record(
     rule="i8",
     busy_only="?",
+    knows_sizes="?",
     shortest_first="?",
     guard="f8",
     delay="f8",
@@ -99,7 +102,7 @@ REQUEST = _record(
     left="i4",
     right="i4",
 )
-NOTICE = _record(time="f8", file="i4", length="i4")
+NOTICE = _record(time="f8", per_size="i8", file="i4", length="i4")
 ENTRY = _record(time="f8", lane="i8")
 SIZE_CLASS = _record(count="f8", total_slowdown="f8")
 
@@ -122,7 +125,7 @@ class SimulatorState(NamedTuple):
     plan_shape: Array
     requests: Array
     notices: Array
-    """Changes of length on their way to the servers."""
+    """Changes in queues, on their way to the servers."""
     calendar: Array
     """A tournament tree over the lanes' next departures; the earliest is at 1."""
     times: Array

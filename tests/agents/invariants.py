@@ -25,6 +25,7 @@ class Invariants:
         self._servers_of = defaultdict(list)
         self._heard_at = defaultdict(dict)
         self._requests = defaultdict(set)
+        self._counts, self._work_left = {}, {}
         network.on_deliver.append(self._note_delivery)
         network.on_step.append(self._check_step)
 
@@ -49,6 +50,10 @@ class Invariants:
             for server in queue.granted:
                 silence = self.network.now - self._heard_at[node][server]
                 assert silence <= self.network.cluster.lease_s + SLACK, "grant outlived its lease"
+            ledger = queue.transfer.ledger
+            if self._counts.get(queue) != (ledger.arrived, ledger.done):
+                self._counts[queue] = ledger.arrived, ledger.done
+                self._work_left[queue] = queue.transfer.work_left
             distinct = len(self._requests[node, queue.file])
             assert queue.transfer.ledger.arrived <= distinct, "request taken in twice"
 
@@ -72,5 +77,9 @@ class Invariants:
                 assert sum(counted.values()) >= bool(waiting) * server.rate * (1 - SLACK), "idle"
             if waiting and policy.rule is Rule.SMALLEST_BID:
                 tables = {f: policy.bids(Replica.of(self.scenario, f, name)) for f in waiting}
-                best = min(waiting, key=lambda f: tables[f].bid(queues[f].transfer.ready))
+                bids = {
+                    f: policy.bid(tables[f], queues[f].transfer.ready, self._work_left[queues[f]])
+                    for f in waiting
+                }
+                best = min(waiting, key=bids.get)
                 assert list(counted) == [best], "not serving the smallest index"

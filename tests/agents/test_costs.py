@@ -69,6 +69,7 @@ def test_serving_the_largest_index_does_not(monkeypatch):
         ),
         ("ring", "whittle", Order.FIFO),
         ("ring", "whittle", Order.SHORTEST),
+        *((name, "sized", Order.SHORTEST) for name in ("trio", "ring", "mixed", "n-model")),
         ("mixed", "uniform-busy", Order.SHORTEST),
     ],
 )

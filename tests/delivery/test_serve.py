@@ -222,7 +222,7 @@ def test_the_access_log_keeps_text_as_text_and_feeds_fit_and_load(site, tmp_path
 
     before = site.log.stat().st_size
     result = whittlecdn_json("load", site.saved, "--trace", log, "--speedup=10")
-    assert (result["policy"], result["requests_done"]) == ("whittle", 3)
+    assert (result["policy"], result["requests_done"]) == ("sized", 3)
     assert b'/iso/big.iso HTTP/1.1" 206 50000 ' in site.log.read_bytes()[before:]
 
 
