@@ -8,6 +8,7 @@ import typer
 from whittlecdn.cli.option_groups import option_group
 from whittlecdn.cli.options import (
     AllowOverloadOption,
+    ClientRateOption,
     DurationOption,
     GuardOption,
     OrderOption,
@@ -47,6 +48,7 @@ class ExperimentFlags:
     fields: FieldOption = None
     order: OrderOption = None
     guard: GuardOption = None
+    client_rate: ClientRateOption = None
     delay: DelayOption = 0.0
     allow_overload: AllowOverloadOption = False
 

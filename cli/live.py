@@ -33,6 +33,12 @@ def warn_of_ignored_costs(scenario: Scenario, policy: str) -> None:
         )
 
 
+def warn_of_ignored_client_rates(scenario: Scenario) -> None:
+    """For a command that is about to send modelled requests."""
+    if scenario.limits_clients:
+        output.warn("modelled requests ignore client_rate; `simulate` and `compare` follow it")
+
+
 def print_summary(result: "LiveResult", source: str, as_json: bool) -> None:
     if as_json:
         output.print_json(result)

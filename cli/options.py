@@ -84,6 +84,15 @@ GuardOption = Annotated[
         f"Default: {REAL_GUARD} for traces and real files, else {Order.SHORTEST.guard}.",
     ),
 ]
+ClientRateOption = Annotated[
+    str | None,
+    typer.Option(
+        "--client-rate",
+        metavar="RATE",
+        help="The most that one download can take, such as 50Mbit/s. "
+        "Default: each file type's client_rate, or no limit.",
+    ),
+]
 AllowOverloadOption = Annotated[
     bool,
     typer.Option(

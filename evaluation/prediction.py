@@ -7,7 +7,7 @@ from whittlecdn.evaluation.inputs import PolicyLike, ScenarioLike, as_policy, as
 from whittlecdn.evaluation.simulation import simulate
 from whittlecdn.evaluation.solution import solve
 from whittlecdn.scheduling.errors import InputError, RunError
-from whittlecdn.scheduling.order import Order
+from whittlecdn.scheduling.order import Discipline, Order
 
 _MOST_STATES = 60_000
 _MOST_REPLICAS = 25_000
@@ -18,10 +18,13 @@ _FEWEST_REQUESTS_PER_FILE = 50
 
 
 def predicted_cost(
-    scenario: ScenarioLike, policy: PolicyLike, order: Order = Order.FIFO
+    scenario: ScenarioLike, policy: PolicyLike, order: Order | None = None
 ) -> float | None:
     """The long-run cost within a few seconds; None if it is unstable or cannot be had so soon."""
     scenario = as_scenario(scenario)
+    if scenario.limits_clients and not scenario.serves_files:  # Modelled agents ignore them.
+        scenario = scenario.with_client_rate(None)
+    order = Discipline.of(order, None, real=scenario.serves_files).order
     policy = as_policy(policy, scenario)
     files, stored = scenario.files.values(), [len(on) for on in scenario.stored_on.values()]
     rate = scenario.total_arrival_rate()

@@ -62,7 +62,7 @@ class Simulation(Result):
     utilisation: dict[str, float]
     """By server, the fraction of its rate that did work."""
     largest_slowdown: float | None
-    """Over the largest 1% of requests, the mean of time taken ÷ time alone on all replicas."""
+    """Over the largest 1% of requests, the mean of time taken ÷ time alone on the network."""
 
 
 class ExperimentOptions(TypedDict, total=False):
@@ -74,6 +74,7 @@ class ExperimentOptions(TypedDict, total=False):
     replications: int | None
     order: Order | str | None
     guard: float | None
+    client_rate: float | str | None
     workload: Workload | None
     delay: float
     allow_overload: bool
@@ -105,8 +106,11 @@ class Experiment:
         delay: float = 0.0,
         allow_overload: bool = False,
         guard: float | None = None,
+        client_rate: float | str | None = None,
     ) -> Self:
         """Fill in what was left out, and refuse what cannot be run."""
+        if client_rate is not None:
+            scenario = scenario.with_client_rate(client_rate)
         workload = Synthetic(scenario) if workload is None else workload
         replay = math.isfinite(workload.span)
         if duration is None and not replay:
@@ -266,7 +270,7 @@ def simulate(
     """Simulate `policy`, on the scenario's own traffic unless `workload` gives a trace.
 
     By default there are ten replications, or one of a trace. Servers act on queue lengths that
-    are `delay` scenario seconds old.
+    are `delay` scenario seconds old. `client_rate` replaces those of the scenario.
     """
     scenario = as_scenario(scenario)
     policy = as_policy(policy, scenario)

@@ -59,6 +59,9 @@ def solve(
         return _unstable(policy, f"no policy can keep up: {tightest}")
     if reason := outside_the_model(scenario) or _not_markov(scenario, policy):
         raise NotSolvableError(f"there is no exact solution: {reason}; use `simulate`")
+    if not scenario.total_arrival_rate():
+        costs = [file.cost(0) for file in scenario.files.values()]
+        return _closed_form(scenario, policy, costs, "the cost of empty queues")
     if policy.rule is Rule.BALANCED_FAIR:
         return _balanced_fair(scenario, policy)
     if policy.rule is Rule.SPLIT and not policy.busy_only:
@@ -88,6 +91,8 @@ def outside_the_model(scenario: Scenario) -> str | None:
     for name, file in scenario.files.items():
         if file.sizes.distribution != "exponential":
             return f"the sizes of {name} are {file.sizes.distribution}, not exponential"
+        if file.client_rate:
+            return f"the clients of {name} have a limited rate"
         if file.estimated:
             return f"the scenario leaves out the {' and '.join(sorted(file.estimated))} of {name}"
     return None

@@ -10,6 +10,7 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    TypeAdapter,
     ValidationError,
     model_validator,
 )
@@ -82,6 +83,14 @@ Number = Annotated[float, _number(parse_rate)]
 Positive = Annotated[Number, AfterValidator(_above_zero)]
 NonNegative = Annotated[Number, AfterValidator(_not_negative)]
 Size = Annotated[float, _number(parse_size), AfterValidator(_above_zero)]
+
+
+def positive(given: float | str, what: str) -> float:
+    """Read an option as a scenario's rates are read."""
+    try:
+        return TypeAdapter[float](Positive).validate_python(given)
+    except ValidationError as error:
+        raise InputError(f"{what}: {first_fault(error)}") from None
 
 
 def first_fault(error: ValidationError) -> str:

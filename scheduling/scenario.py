@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
@@ -12,7 +12,15 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from whittlecdn.scheduling.costs import Cost, PowerCost
 from whittlecdn.scheduling.errors import InputError, quoted, unknown
-from whittlecdn.scheduling.fields import Name, NonNegative, Positive, Size, Table, format_version
+from whittlecdn.scheduling.fields import (
+    Name,
+    NonNegative,
+    Positive,
+    Size,
+    Table,
+    format_version,
+    positive,
+)
 from whittlecdn.scheduling.routing import check_pattern
 from whittlecdn.scheduling.traffic import Crowd, Cycle, Sizes
 
@@ -54,6 +62,8 @@ class FileType(Table):
     cost: Cost = PowerCost()
     servers: Annotated[tuple[Name, ...], Field(max_length=MAX_REPLICAS)]
     sizes: Sizes = Sizes()
+    client_rate: Positive | None = None
+    """The most that one download can take, in work per second. By default, there is no limit."""
     paths: tuple[Annotated[str, AfterValidator(check_pattern)], ...] = ()
     """The URL paths that belong to this file type; see `routing`."""
     url: Annotated[str, AfterValidator(_check_url)] | None = None
@@ -152,12 +162,26 @@ class Scenario(Table):
         names = self.files if files is None else files
         return math.fsum(self.files[name].arrival_rate for name in names)
 
+    @property
+    def limits_clients(self) -> bool:
+        return any(file.client_rate for file in self.files.values())
+
+    def with_client_rate(self, rate: float | str | None) -> Self:
+        """The same network with that limit, or with none, on every download."""
+        if rate is not None:
+            rate = positive(rate, "the client rate")
+        return self._with_files(lambda *_: {"client_rate": rate})
+
     def scaled(self, factor: float | dict[str, float]) -> Self:
         """The same network with every arrival rate, or the named ones, multiplied."""
         factors = factor if isinstance(factor, dict) else dict.fromkeys(self.files, factor)
+        return self._with_files(
+            lambda name, file: {"arrival_rate": file.arrival_rate * factors.get(name, 1)}
+        )
+
+    def _with_files(self, changes: Callable[[str, FileType], dict[str, Any]]) -> Self:
         files = {
-            name: file.model_copy(update={"arrival_rate": file.arrival_rate * factors.get(name, 1)})
-            for name, file in self.files.items()
+            name: file.model_copy(update=changes(name, file)) for name, file in self.files.items()
         }
         # Not model_copy: that would carry the cached properties over.
         return type(self)(servers=self.servers, files=files, cycle=self.cycle, crowds=self.crowds)

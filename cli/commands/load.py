@@ -10,6 +10,7 @@ from whittlecdn.cli.options import (
     LIVE,
     MAX_SEED,
     AllowOverloadOption,
+    ClientRateOption,
     DurationOption,
     JsonOption,
     ScenarioArgument,
@@ -75,6 +76,7 @@ def load(
     allow_overload: AllowOverloadOption = False,
     url: UrlOption = None,
     directory: FilesOption = None,
+    client_rate: ClientRateOption = None,
     modelled: ModelledOption = False,
     as_json: JsonOption = False,
     *,
@@ -91,6 +93,14 @@ def load(
         raise InputError("--rate-factor scales the scenario's rates, which a trace does not use")
     scenario = load_scenario(source)
     url = _url(scenario, source, url, modelled)
+    if client_rate is not None:
+        if not url:
+            raise InputError(
+                "--client-rate slows real downloads; for modelled ones, see `simulate`"
+            )
+        scenario = scenario.with_client_rate(client_rate)
+    elif not url:
+        live.warn_of_ignored_client_rates(scenario)
     offered = scenario.scaled(rate_factor)
     live.refuse_overload(offered, allow_overload)
     workload = workload_for(offered, trace, field)

@@ -68,6 +68,7 @@ def run(
 
     scenario = load_scenario(source)
     live.refuse_overload(scenario, allow_overload)
+    live.warn_of_ignored_client_rates(scenario)
     workload = workload_for(scenario, trace, field)
     safe = safe_speedup(scenario, workload.request_rate, embedded=not deployment.broker)
     speedup = speedup or safe

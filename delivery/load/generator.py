@@ -19,6 +19,7 @@ from whittlecdn.agents.runtime.runner import clock, first_of
 from whittlecdn.delivery import wire
 from whittlecdn.delivery.listener import allow_many_connections
 from whittlecdn.delivery.load.targets import Target
+from whittlecdn.delivery.origin.rate_limiter import TokenBucket
 from whittlecdn.delivery.session import address, client_session
 from whittlecdn.protocol.messages import Reading
 from whittlecdn.scheduling.errors import InputError
@@ -39,7 +40,7 @@ class HttpLoadGenerator:
         assert cluster.speedup is not None
         self._speedup = cluster.speedup
         self._log = cluster.log.bind(agent=_SENDER)
-        self._plan, self._url = plan, url
+        self._plan, self._url, self._files = plan, url, cluster.scenario.files
         self._policy = "unknown"
         self._started_at = self._ended_at = clock()
         self._tallies = {name: FileTally() for name in cluster.scenario.files}
@@ -149,8 +150,7 @@ class HttpLoadGenerator:
             async with session.get(
                 url, headers=headers, allow_redirects=False, timeout=_TIMEOUT
             ) as response:
-                async for _ in response.content.iter_any():
-                    pass
+                await _read(response.content, self._files[target.file].client_rate)
                 return response.status
         except (aiohttp.ClientError, OSError):
             return None
@@ -189,3 +189,15 @@ class HttpLoadGenerator:
             interrupted=not self._is_drained,
             failure=f"no request to {self._url} succeeded" if all_failed else None,
         )
+
+
+async def _read(body: aiohttp.StreamReader, client_rate: float | None) -> None:
+    """Discard a body, no faster than a link of that rate would carry it."""
+    if client_rate is None:
+        async for _ in body.iter_any():
+            pass
+        return
+    link = TokenBucket(burst_s=wire.PIECE_S)
+    async for data in body.iter_chunked(wire.piece_bytes(client_rate)):
+        link.take(len(data) / client_rate, clock())
+        await asyncio.sleep(link.available_at(0) - clock())

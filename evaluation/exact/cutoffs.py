@@ -93,6 +93,8 @@ def settle(
 
 def central_plan(scenario: Scenario, policy: Policy, most_states: int | None) -> Floats:
     """The plan of `optimal` or `balanced-fair`, for the simulator to follow."""
+    if scenario.limits_clients:
+        raise NotSolvableError(f"{policy.name} is defined only for clients without a rate limit")
     try:
         settled = settle(scenario, policy, most_states or MAX_STATES)
     except NotSolvableError as error:

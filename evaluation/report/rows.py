@@ -26,8 +26,8 @@ def notes(ranking: Ranking) -> list[str]:
         f"Simulated: {runs}, order {ranking.experiment.discipline}{delay}, "
         f"seed {ranking.seed}, the same requests for every policy. "
         "Times are in seconds and always simulated.",
-        "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on all "
-        "their replicas.",
+        "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on "
+        "the network.",
         *(
             f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."
             for name, entry in ranking.policies.items()

@@ -36,5 +36,5 @@ def _settling_time(scenario: Scenario) -> float:
     if not 0 < load < 1:
         return 0.0
     network = Network.of(scenario)
-    service_time = np.average(network.mean_sizes / network.pooled_rates, weights=network.work_rates)
+    service_time = np.average(network.mean_sizes / network.top_speeds, weights=network.work_rates)
     return float(service_time) / (1 - math.sqrt(load)) ** 2

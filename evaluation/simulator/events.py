@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from whittlecdn.evaluation.compiled import compiled, inlined, widened
-from whittlecdn.evaluation.simulator.lanes import join, promote, reschedule, touch
+from whittlecdn.evaluation.simulator.lanes import finish, join, reschedule
+from whittlecdn.evaluation.simulator.lending import settle, share_among_connections, unsettle
 from whittlecdn.evaluation.simulator.lookahead import (
     FEWEST_FILE_TYPES,
     look_ahead,
@@ -67,6 +68,9 @@ def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, un
                 sent.time, sent.file, sent.length = now + run.delay, file, length
                 sent.per_size = per_size
                 run.notices_end += 1
+            if run.limits_clients:
+                unsettle(state, file)
+                settle(state)
         reschedule(state)
         if large:
             soon = soon_to_arrive(state, files) if now == arrival else soon_to_depart(state, file)
@@ -88,21 +92,33 @@ def _arrive(state: SimulatorState, file: int, size: float) -> None:
         run.free_request = state.requests[number].left
     request = state.requests[number]
     request.arrived, request.size, request.file = run.now, size, file
-    lane = file if run.rule < LEAST_CONNECTIONS else least_connected(state, queue)
-    join(run, state.requests, touch(run, state.lanes, lane), number)
+    if run.rule < LEAST_CONNECTIONS:
+        join(state, file, number)
+    else:
+        replica = least_connected(state, queue)
+        request.server = state.slots[state.slot_of_replica[replica]].server
+        join(state, state.lane_of_replica[replica], number)
+        _connect(state, request, state.lane_of_replica[replica], 1)
 
 
 @inlined
-def _depart(state: SimulatorState, lane_number: int) -> int:
-    """Finish a lane's leader, and return its file type."""
-    run = state.run[0]
-    lane = touch(run, state.lanes, lane_number)
-    request = state.requests[lane.leader]
-    request.left, run.free_request = run.free_request, lane.leader
-    promote(state.requests, lane)
+def _depart(state: SimulatorState, lane: int) -> int:
+    """Finish a lane's next request, and return its file type."""
+    run, number = state.run[0], finish(state, lane)
+    request = state.requests[number]
+    request.left, run.free_request = run.free_request, number
+    if run.rule >= LEAST_CONNECTIONS:
+        _connect(state, request, lane, -1)
     if request.arrived >= run.timed_from:
         _record_time(state, request)
     return widened(request.file)
+
+
+@inlined
+def _connect(state: SimulatorState, request: Record, lane: int, change: int) -> None:
+    state.servers[request.server].connections += change
+    if state.run[0].limits_clients:
+        share_among_connections(state, lane)
 
 
 @inlined
@@ -132,7 +148,7 @@ def _record_time(state: SimulatorState, request: Record) -> None:
     prefetch(state.file_times, run.uncounted_cell)
     size_class = state.size_classes[_bucket(request.size / run.size_unit)]
     size_class.count += 1
-    size_class.total_slowdown += time * queue.pooled_rate / request.size
+    size_class.total_slowdown += time * queue.top_speed / request.size
 
 
 @inlined

@@ -75,9 +75,11 @@ class Model:
         run["delay"], run["size_unit"] = delay, network.mean_sizes.mean()
         run["coarseness"] = (len(self._costs) * state.BUCKETS // _MOST_HISTOGRAM_CELLS).bit_length()
         run["free_request"] = run["touched"] = run["uncounted_cell"] = NONE
+        run["limits_clients"], run["first_unsettled"] = scenario.limits_clients, NONE
 
         self._lay_out_servers(policy.weights(scenario))
         self._lay_out_queues()
+        self._lay_out_lanes()
         self._set_bids(policy_bids(scenario, policy))
 
     def with_bids(self, bids: Bids) -> Self:
@@ -98,21 +100,20 @@ class Model:
         """An empty network. With `timed_from` infinite, no request is timed."""
         run = self._run.copy()
         run["timed_from"], run["random"] = timed_from, random
-        lanes = np.zeros(len(self._queues if self.pooled else self._servers), state.LANE)
-        lanes["followers"] = NONE
-        if not self.pooled:
-            lanes["rate"] = self.network.server_rates
-        calendar = np.zeros(2 << (len(lanes) - 1).bit_length(), state.ENTRY)
+        calendar = np.zeros(2 << (len(self._lanes) - 1).bit_length(), state.ENTRY)
         calendar["time"] = np.inf
         if timed_from < np.inf:
             run["cells"] = ((state.BUCKETS - 1) >> run["coarseness"]) + 1
         return SimulatorState(
             run=run,
             queues=self._queues.copy(),
-            lanes=lanes,
+            lanes=self._lanes.copy(),
+            links=self._links.copy(),
             servers=self._servers.copy(),
             slots=self._slots.copy(),
+            offers=np.zeros(len(self._slots), state.OFFER),
             slot_of_replica=self._slot_of_replica,
+            lane_of_replica=self._lane_of_replica,
             tables=self._tables,
             plan=self._plan,
             plan_shape=self._plan_shape,
@@ -151,7 +152,7 @@ class Model:
         queues["cost_rate"] = costs[:, 0]
         queues["replicas"], queues["first_replica"] = replicas, replicas.cumsum() - replicas
         queues["table"] = cells.cumsum() - cells
-        queues["pooled_rate"] = network.pooled_rates
+        queues["top_speed"] = network.top_speeds
         self._queues = queues
 
         rows = queues["table"][:, None] + np.outer(replicas + 1, lengths)
@@ -159,6 +160,24 @@ class Model:
         self._bid_cells = rows[files, 1:] + columns[:, None]
         self._tables = np.full(cells.sum(), NO_BID)
         self._tables[rows] = costs.view(np.int64)
+
+    def _lay_out_lanes(self) -> None:
+        network = self.network
+        if self.pooled:
+            client_rates, self._lane_of_replica = network.client_rates, network.replica_file
+        else:
+            kinds = np.stack([network.replica_server, network.client_rates[network.replica_file]])
+            (servers, client_rates), lanes = np.unique(kinds, axis=1, return_inverse=True)
+            self._lane_of_replica = lanes.ravel()
+        self._lanes: Array = np.zeros(len(client_rates), state.LANE)
+        self._lanes["followers"] = NONE
+        self._links: Array = np.zeros(len(client_rates), state.LINK)
+        self._links["client_rate"] = client_rates
+        self._links["first_capped"] = self._links["last_capped"] = NONE
+        if not self.pooled:
+            self._links["server"] = servers
+            self._links["first_of_server"] = servers.searchsorted(servers)
+            self._lanes["rate"] = network.server_rates[self._links["server"]]
 
     def _set_bids(self, bids: Bids) -> None:
         self._bids = bids

@@ -74,13 +74,13 @@ class Replication:
 
     def work_done(self, time: float) -> Floats:
         """By each server up to `time`, which is where the run stands."""
-        lanes, slots = self.state.lanes, self.state.slots
+        lanes, links, slots = self.state.lanes, self.state.links, self.state.slots
         busy = lanes["busy"] + (lanes["count"] > 0) * (time - lanes["since"])
-        work: Floats = busy * lanes["rate"]
         if self._model.pooled:
-            by_slot = slots["work"] + slots["rate"] * busy[slots["file"]]
-            work = np.bincount(slots["server"], by_slot, len(self.state.servers)).astype(float)
-        return work
+            servers, work = slots["server"], slots["work"] + slots["rate"] * busy[slots["file"]]
+        else:
+            servers, work = links["server"], links["work"] + lanes["rate"] * busy
+        return np.bincount(servers, work, len(self.state.servers)).astype(float)
 
     def file_times(self) -> Ints:
         """By file type, the histogram of its requests' times. Ask once the run has drained."""

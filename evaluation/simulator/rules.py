@@ -3,7 +3,8 @@
 import numpy as np
 
 from whittlecdn.evaluation.compiled import inlined, widened
-from whittlecdn.evaluation.simulator.lanes import touch
+from whittlecdn.evaluation.simulator.lanes import first_work_left, set_rate
+from whittlecdn.evaluation.simulator.lending import unsettle_server
 from whittlecdn.evaluation.simulator.state import (
     KEYS_PER_UNIT,
     NO_BID,
@@ -23,10 +24,9 @@ from whittlecdn.scheduling.bids import LEAST_WORK
 @inlined
 def size_term(state: SimulatorState, file: int) -> int:
     """What `Bid.per` adds to a queue's bids now, under a policy that knows sizes."""
-    lane = state.lanes[file]
-    if not lane.count:
+    if not state.lanes[file].count:
         return 0
-    return widened(np.rint(np.log(max(lane.work_left, LEAST_WORK)) * KEYS_PER_UNIT))
+    return widened(np.rint(np.log(max(first_work_left(state, file), LEAST_WORK)) * KEYS_PER_UNIT))
 
 
 @inlined
@@ -45,19 +45,21 @@ def announce(state: SimulatorState, file: int, length: int, per_size: int) -> No
             chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
             if chosen != server.serving:
                 if server.serving != NONE:
-                    _grant(run, state.lanes, slots[server.serving], 0.0)
+                    _grant(state, widened(server.serving), 0.0)
                 if chosen != NONE:
-                    _grant(run, state.lanes, slots[chosen], server.rate)
+                    _grant(state, chosen, server.rate)
                 server.serving = chosen
         elif run.rule == SPLIT and starts_or_stops:
             _split(state, server)
+        if run.limits_clients:
+            unsettle_server(state, server)
     if run.rule == PLAN:
         _follow_plan(state)
 
 
 @inlined
 def least_connected(state: SimulatorState, queue: Record) -> int:
-    """The server that a request joins when servers do not pool. Ties are broken at random."""
+    """The replica that a request joins when servers do not pool. Ties are broken at random."""
     run = state.run[0]
     first, step, candidates = 0, 1, widened(queue.replicas)
     if run.rule == TWO_CHOICES and candidates > 2:
@@ -66,25 +68,23 @@ def least_connected(state: SimulatorState, queue: Record) -> int:
     for candidate in range(candidates):
         replica = queue.first_replica + (first + candidate * step) % queue.replicas
         server = state.slots[state.slot_of_replica[replica]].server
-        count = state.lanes[server].count
+        count = state.servers[server].connections
         if count < fewest:
-            best, fewest, tied = server, count, 1
+            best, fewest, tied = replica, count, 1
         elif count == fewest:
             tied += 1
             if _draw(run, tied) == 0:
-                best = server
+                best = replica
     return best
 
 
 @inlined
-def _grant(run: Record, lanes: Array, slot: Record, rate: float) -> None:
-    if rate != slot.rate:
-        lane = touch(run, lanes, widened(slot.file))
-        slot.work += (slot.rate - rate) * lane.busy
-        lane.grants += (rate > 0) - (slot.rate > 0)
-        # A running sum would leave a rounding error where the rate should be zero.
-        lane.rate = lane.rate + (rate - slot.rate) if lane.grants else 0.0
-        slot.rate = rate
+def _grant(state: SimulatorState, number: int, rate: float) -> None:
+    run = state.run[0]
+    if run.limits_clients:
+        state.offers[number].granted = rate
+    else:
+        set_rate(run, state.lanes, state.slots[number], rate)
 
 
 @inlined
@@ -126,7 +126,7 @@ def _split(state: SimulatorState, server: Record) -> None:
     for number in range(server.first, server.end):
         slot = state.slots[number]
         share = slot.weight / total if total else 1 / count
-        _grant(run, state.lanes, slot, server.rate * share if _eligible(run, slot) else 0.0)
+        _grant(state, number, server.rate * share if _eligible(run, slot) else 0.0)
 
 
 @inlined
@@ -145,7 +145,7 @@ def _follow_plan(state: SimulatorState) -> None:
         else:
             server = state.servers[slot.server]
             rate = server.rate if number == _smallest(state.slots, server) else 0.0
-        _grant(state.run[0], state.lanes, slot, rate)
+        _grant(state, number, rate)
 
 
 @inlined

@@ -1,9 +1,10 @@
 """All that the compiled loop reads and writes, as arrays of records.
 
 A *queue* is a file type's length and cost. A *lane* is a set of requests that share one rate: a
-queue's requests when servers pool, a server's connections when they do not. A *slot* is a replica
-as its server sees it. Records keep together what one event touches, so that a large network
-waits for memory as seldom as it can; `lookahead` hides most of the rest.
+queue's requests when servers pool, and a server's connections of one client rate when they do not.
+A *slot* is a replica as its server sees it. Records keep together what one event touches, so that
+a large network waits for memory as seldom as it can; `lookahead` hides most of the rest. For the
+same reason, what only client rates need stands apart, in `links` and `offers`.
 """
 
 import math
@@ -38,6 +39,7 @@ RUN = _record(
     busy_only="?",
     knows_sizes="?",
     shortest_first="?",
+    limits_clients="?",
     guard="f8",
     delay="f8",
     timed_from="f8",  # Requests that arrive earlier are not timed.
@@ -54,6 +56,8 @@ RUN = _record(
     free_request="i8",  # The head of a list through `Request.left`.
     unused_request="i8",
     touched="i8",  # The head of a list through `Lane.next_touched`.
+    first_unsettled="i8",  # The ends of a list through `Link.next_unsettled`.
+    last_unsettled="i8",
 )
 QUEUE = _record(
     length="i4",
@@ -65,7 +69,7 @@ QUEUE = _record(
     cost_rate="f8",
     cost="f8",  # Accrued until `since`.
     since="f8",
-    pooled_rate="f8",
+    top_speed="f8",
     sent="i8",
     total_time="f8",
 )
@@ -93,12 +97,27 @@ SLOT = _record(
     file="i4",
     server="i4",
 )
-SERVER = _record(rate="f8", first="i4", end="i4", serving="i4")
+SERVER = _record(rate="f8", first="i4", end="i4", serving="i4", connections="i4")
+LINK = _record(
+    client_rate="f8",
+    capped="i4",  # How many of the lane's requests run at that rate, ahead of its leader.
+    first_capped="i4",  # The ends of a list through `Request.left` and `right`.
+    last_capped="i4",
+    next_unsettled="i4",
+    unsettled="?",
+    visits="i4",  # How often its rates were worked out at the time `visited_at`.
+    visited_at="f8",
+    work="f8",  # Without pooling: as `Slot.work`.
+    server="i4",  # Without pooling: the lane's server, and the first of that server's lanes.
+    first_of_server="i4",
+)
+OFFER = _record(granted="f8", available="f8")
 REQUEST = _record(
-    key="f8",  # A follower's work left, plus its lane's `offset`.
+    key="f8",  # A follower's work left, plus its lane's `offset`; or when a capped one is done.
     arrived="f8",
     size="f8",
     file="i4",
+    server="i4",  # Without pooling.
     left="i4",
     right="i4",
 )
@@ -114,10 +133,15 @@ class SimulatorState(NamedTuple):
     """One record of settings and cursors."""
     queues: Array
     lanes: Array
+    links: Array
+    """For each lane."""
     servers: Array
     slots: Array
     """By server, and within a server in the order that breaks ties."""
+    offers: Array
+    """For each slot."""
     slot_of_replica: Array
+    lane_of_replica: Array
     tables: Array
     """Per file type, a row per length: the cost rate's bits, then the bid of each replica."""
     plan: Array
