@@ -6,6 +6,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Unpack
 
+from whittlecdn.evaluation.bound import Bound, lower_bound
+from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, by_client_speed
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
 from whittlecdn.evaluation.inputs import (
@@ -17,7 +19,7 @@ from whittlecdn.evaluation.inputs import (
     quietly,
     stage,
 )
-from whittlecdn.evaluation.ranking import Entry, Ranking
+from whittlecdn.evaluation.ranking import Entry, Ranking, ranked
 from whittlecdn.evaluation.report.rows import as_csv
 from whittlecdn.evaluation.simulation import (
     Experiment,
@@ -27,6 +29,7 @@ from whittlecdn.evaluation.simulation import (
 )
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
 from whittlecdn.evaluation.tuning import check_budget, tune
+from whittlecdn.evaluation.verdict import recommended, verdict
 from whittlecdn.scheduling.errors import InputError, RunError
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
@@ -35,7 +38,8 @@ from whittlecdn.scheduling.tuned import TUNED
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
-_TUNING_SHARE = 0.4
+# Where the progress bar stands when tuning ends, and when the policies have all been run.
+_TUNING_SHARE, _VERDICT_FROM = 0.4, 0.85
 
 
 class Comparison(Ranking):
@@ -69,8 +73,8 @@ def compare(
     **options: Unpack[ExperimentOptions],
 ) -> Comparison:
     """Takes what `simulate` takes. The name "tuned" stands for tuning now, within `budget`."""
-    scenario = as_scenario(scenario)
-    experiment = Experiment.of(scenario, **options)
+    experiment = Experiment.of(as_scenario(scenario), **options)
+    scenario = experiment.scenario
     wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
     if not wanted:
         raise InputError("there is no policy to compare")
@@ -89,14 +93,61 @@ def compare(
             skipped[TUNED] = str(error)
 
     entries = {}
-    share = (1 - start) / max(len(chosen), 1)
+    share = (_VERDICT_FROM - start) / max(len(chosen), 1)
     for number, (name, policy) in enumerate(_named(chosen).items()):
         try:
             begun = start + number * share
             entries[name] = _entry(experiment, policy, stage(progress, begun, begun + share))
         except (NotSolvableError, RunError) as error:
             skipped[name] = str(error)
-    return Comparison.of(experiment, entries, skipped, warnings)
+    return _concluded(experiment, entries, skipped, warnings, stage(progress, _VERDICT_FROM, 1))
+
+
+def _concluded(
+    experiment: Experiment,
+    entries: dict[str, Entry],
+    skipped: dict[str, str],
+    warnings: list[str],
+    progress: Progress,
+) -> Comparison:
+    """Ranks the entries, and sets the best beside a load balancer and the bound."""
+    entries, gap_to = ranked(entries)
+    best, balancer, speeds = recommended(entries), None, []
+    if best:
+        with suppress(RunError):
+            balancer = next((e for e in entries.values() if e.policy is LOAD_BALANCER), None)
+            balancer = balancer or _entry(experiment, LOAD_BALANCER, quietly)
+            if experiment.replay and not experiment.scenario.limits_clients:
+                speeds = by_client_speed(experiment, entries[best].policy, progress)
+    runs = [entry.simulation for entry in entries.values() if entry.simulation]
+    return Comparison(
+        verdict=verdict(experiment, entries, balancer, speeds),
+        recommended=best,
+        client_speeds=speeds,
+        bound=_bound(experiment, entries.values()),
+        policies=entries,
+        gap_to=gap_to,
+        skipped=skipped,
+        warnings=[*warnings, *dict.fromkeys(w for run in runs if run.stable for w in run.warnings)],
+        seed=experiment.seed,
+        duration=experiment.window.duration,
+        warmup=experiment.window.warmup,
+        replications=experiment.replications,
+        order=experiment.discipline.order,
+        guard=experiment.discipline.guard,
+        delay=experiment.delay,
+        experiment=experiment,
+    )
+
+
+def _bound(experiment: Experiment, entries: Iterable[Entry]) -> Bound | None:
+    try:
+        bound = lower_bound(experiment)
+    except RunError:
+        return None
+    # An exact cost is of the long run, so it can be under the bound of a short, unlucky one.
+    exact = [entry.cost for entry in entries if entry.method == "exact" and entry.cost is not None]
+    return bound.model_copy(update={"cost": min([bound.cost, *exact])})
 
 
 def _means_tune(given: PolicyLike) -> bool:

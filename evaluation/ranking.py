@@ -1,11 +1,13 @@
 """What a comparison finds: an entry for each policy, cheapest first. Reports are drawn from it."""
 
 import math
-from typing import Literal, Self
+from typing import Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
+from whittlecdn.evaluation.bound import Bound
+from whittlecdn.evaluation.client_speeds import ClientSpeed
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment, Simulation
 from whittlecdn.scheduling.order import Order
@@ -25,7 +27,10 @@ class Entry(BaseModel):
     error: float | None = None
     """Of an exact cost: see `Solution.error`."""
     gap: float | None = None
-    """How far the cost is above that of `Ranking.gap_to`, as a fraction."""
+    """How far the cost is above that of `Ranking.gap_to`, as a fraction.
+
+    It is negative where a policy that knows sizes beats `optimal`, which does not.
+    """
     gap_ci95: float | None = None
     mean_time: float | None = None
     p99_time: float | None = None
@@ -40,6 +45,14 @@ class Ranking(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     version: int = RESULT_VERSION
+    verdict: str
+    """Two or three sentences: what to run, what it gains on a load balancer, and for whom."""
+    recommended: str | None
+    """The policy that the verdict is about: the cheapest that runs live."""
+    client_speeds: list[ClientSpeed]
+    """Its gain as clients get slower. Only for a trace without a client rate."""
+    bound: Bound | None
+    """None if even the bound's queues outgrow the simulator."""
     policies: dict[str, Entry]
     """Cheapest first."""
     gap_to: str | None
@@ -56,50 +69,32 @@ class Ranking(BaseModel):
     delay: float
     experiment: InstanceOf[Experiment] = Field(exclude=True, repr=False)
 
-    @classmethod
-    def of(
-        cls,
-        experiment: Experiment,
-        entries: dict[str, Entry],
-        skipped: dict[str, str],
-        warnings: list[str],
-    ) -> Self:
-        """Sorts the entries, and gives each its gap to the best."""
-        costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
-        gap_to = (
-            "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
-        )
-        if gap_to and costs[gap_to] > 0:
-            entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
-        runs = [entry.simulation for entry in entries.values() if entry.simulation]
-        ranking = sorted(entries, key=lambda name: (name != gap_to, costs.get(name, math.inf)))
-        return cls(
-            policies={name: entries[name] for name in ranking},
-            gap_to=gap_to,
-            skipped=skipped,
-            warnings=[
-                *warnings,
-                *dict.fromkeys(w for run in runs if run.stable for w in run.warnings),
-            ],
-            seed=experiment.seed,
-            duration=experiment.window.duration,
-            warmup=experiment.window.warmup,
-            replications=experiment.replications,
-            order=experiment.discipline.order,
-            guard=experiment.discipline.guard,
-            delay=experiment.delay,
-            experiment=experiment,
-        )
+
+def ranked(entries: dict[str, Entry]) -> tuple[dict[str, Entry], str | None]:
+    """The entries, cheapest first and with their gaps; and the policy that those gaps are to."""
+    costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
+    gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
+    if gap_to:
+        entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
+
+    def place(name: str) -> tuple[bool, bool, float]:
+        return (entries[name].gap or 0) >= 0, name != gap_to, costs.get(name, math.inf)
+
+    return {name: entries[name] for name in sorted(entries, key=place)}, gap_to
 
 
 def _with_gap(entry: Entry, best: Entry) -> Entry:
-    assert entry.cost is not None and best.cost
+    assert entry.cost is not None and best.cost is not None
+    if best.cost <= 0:
+        return entry.model_copy(update={"gap": 0.0 if entry.cost == best.cost else None})
     spread = entry.ci95 or best.ci95
     if entry is best:
         spread = None
     elif entry.ci95 and best.ci95 and entry.simulation and best.simulation:
         # Both met the same requests, so most of their luck cancels.
         spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
-    # Nothing beats the optimum, but by the error of a cut-off or the luck of a run.
-    gap = max(entry.cost / best.cost - 1, 0.0)
+    gap = entry.cost / best.cost - 1
+    if not entry.policy.knows_sizes:
+        # Such a policy beats the optimum only by the error of a cut-off or the luck of a run.
+        gap = max(gap, 0.0)
     return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})

@@ -160,22 +160,21 @@ class Experiment:
 
             plan = central_plan(self.scenario, policy, most_states)
         model = Model(self.scenario, policy, self.discipline, self.delay, plan)
-        tally = self._tally(model, progress)
+        tally = self.tally(model, progress)
         return self._result(policy, tally, self._growing(model, tally))
 
     def _growing(self, model: Model, tally: Tally) -> list[str]:
-        """The file types that the policy does not keep up with. A trace ends, so it cannot tell."""
-        if self.replay:
-            return []
-        growing = tally.growing()
-        if len(growing) and not self.steady:
+        """The file types that the policy does not keep up with; of a trace, never serves."""
+        growing = np.flatnonzero(tally.unfinished) if self.replay else tally.growing()
+        if len(growing) and not (self.steady or self.replay):
             # A crowd or a daily peak may just not have drained yet: judge without them.
             calm = Synthetic(Scenario(servers=self.scenario.servers, files=self.scenario.files))
-            growing = replace(self, workload=calm)._tally(model, quietly).growing()
+            growing = replace(self, workload=calm).tally(model).growing()
         names = list(self.scenario.files)
         return [names[file] for file in growing]
 
-    def _tally(self, model: Model, progress: Progress) -> Tally:
+    def tally(self, model: Model, progress: Progress = quietly) -> Tally:
+        """The raw measurements of every replication, summed."""
         abandoned = threading.Event()
         reached = np.zeros(self.replications)
 
@@ -292,7 +291,7 @@ def _measures(
 
 def _warnings(experiment: Experiment, growing: list[str], tally: Tally) -> list[str]:
     warnings = []
-    if growing:
+    if growing and not experiment.replay:
         warnings.append(
             f"unstable: the backlog of {listed(growing)} kept growing, so the cost rises with the "
             "duration. Either the policy cannot keep up, or the run is too short to settle."

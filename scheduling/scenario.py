@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -161,6 +162,11 @@ class Scenario(Table):
         """Requests per second for those file types together; by default, for all."""
         names = self.files if files is None else files
         return math.fsum(self.files[name].arrival_rate for name in names)
+
+    @property
+    def median_rate(self) -> float:
+        """The rate of a typical server, which clients' rates are measured against."""
+        return statistics.median(server.rate for server in self.servers.values())
 
     @property
     def limits_clients(self) -> bool:

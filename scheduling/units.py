@@ -39,6 +39,12 @@ def figure(value: float | None, digits: int = 5) -> str:
     return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def format_rate(rate: float) -> str:
+    """Bytes per second, as `parse_rate` reads them."""
+    power = sum(rate >= 999.5 * 1000**step for step in range(len(_PREFIXES)))
+    return f"{figure(rate / 1000**power, 3)} {['', *'kMGTP'][power]}B/s"
+
+
 def _match(text: str, expected: str) -> re.Match[str]:
     spaced = " ".join(text.split())
     match = _QUANTITY.fullmatch(spaced) if len(spaced) <= _LONGEST_QUANTITY else None

@@ -46,6 +46,11 @@ class Window:
 
     duration: float
     warmup: float
+    to_the_end: bool = False
+    """Whether the cost includes what requests go on to cost after `duration`.
+
+    A trace's last requests are a real part of it. A steady stream's tail would only add a bias.
+    """
 
     def __post_init__(self) -> None:
         if not self.duration > 0:
@@ -66,7 +71,7 @@ class Window:
             duration = workload.span if ends else default
         if warmup is None:
             warmup = 0 if ends or math.isinf(duration) else duration / 10
-        return cls(duration, warmup)
+        return cls(duration, warmup, to_the_end=ends)
 
 
 def blocks_within(

@@ -99,9 +99,15 @@ class LoadAgent(Agent):
                 messages.append(request)
         self._outbox.clear()
         self._first_unpublished = self._sent
-        messages += self._cost_probe.speak(self._queue_is_up)
-        if self._cost_probe.complete and (not self._outstanding or self._interrupted_at < NEVER):
+        probe = self._cost_probe
+        if probe.complete and self._interrupted_at < NEVER:
             self.finished = True
+        elif probe.complete and not self._outstanding:
+            if self._plan.window.to_the_end and not probe.drained:
+                probe.drain(now)
+            else:
+                self.finished = True
+        messages += probe.speak(self._queue_is_up)
         self._set_timer()
         return messages
 

@@ -13,7 +13,7 @@ class CostProbe:
     """Asks every queue for a reading of its cost, and repeats that until all have answered."""
 
     def __init__(self, tallies: Mapping[str, FileTally]) -> None:
-        self.closed = False
+        self.closed = self.drained = False
         self.wake_at = NEVER
         self._tallies = tallies
         self._mark = 0
@@ -37,12 +37,19 @@ class CostProbe:
             self.open(now)
             self.closed = True
 
+    def drain(self, now: float) -> None:
+        """After the closing readings, take those that include the last requests' whole cost."""
+        self.open(now)
+        self.drained = True
+
     def record(self, reading: Reading, sender: str) -> None:
         if reading.mark != self._mark or reading.file not in self._unread:
             return
         self._unread.remove(reading.file)
         tally = self._tallies[reading.file]
-        if self.closed:
+        if self.drained:
+            tally.drained = sender, reading
+        elif self.closed:
             tally.closing = sender, reading
         else:
             tally.opening = sender, reading

@@ -30,6 +30,8 @@ class FileTally:
     opening: tuple[str, Reading] | None = None
     """The queue's incarnation and its reading when measurement began."""
     closing: tuple[str, Reading] | None = None
+    drained: tuple[str, Reading] | None = None
+    """Once every request was answered, if the window runs `to_the_end`."""
 
     @property
     def cost(self) -> float | None:
@@ -37,6 +39,8 @@ class FileTally:
             return None
         queue, last = self.closing
         cost, seconds = last.cost, last.clock
+        if self.drained and self.drained[0] == queue:
+            cost = self.drained[1].cost
         # If the queue restarted meanwhile, its totals began again, and only they can be used.
         if self.opening and self.opening[0] == queue:
             cost, seconds = cost - self.opening[1].cost, seconds - self.opening[1].clock

@@ -30,7 +30,7 @@ def compare(
     budget: Annotated[float, typer.Option(help="Seconds for tuning.")] = COMPARISON_BUDGET_SECONDS,
     as_json: JsonOption = False,
 ) -> None:
-    """Put all policies side by side: exact where that is cheap, otherwise simulated."""
+    """Say which policy to run and what it gains, with all of them side by side."""
     from whittlecdn.scheduling.scenario_file import load_scenario
     from whittlecdn.scheduling.storage import check_writable
 
@@ -52,11 +52,14 @@ def compare(
     if as_json:
         output.print_json(comparison)
     else:
-        table = output.table(*rows.headings(comparison))
-        table.padding = (0, 0, 0, 1)
-        for row in rows.rows(comparison):
-            table.add_row(*row)
-        output.stdout.print("", table, "")
+        output.stdout.print(f"{comparison.verdict}\n", style="bold")
+        for text in rows.client_speed_table(comparison), rows.policy_table(comparison):
+            if text:
+                table = output.table(*text.headings)
+                table.padding = (0, 0, 0, 1)
+                for row in text.rows:
+                    table.add_row(*row)
+                output.stdout.print(table, "")
         output.stdout.print("\n".join(rows.notes(comparison)))
     if csv:
         comparison.save_csv(csv)

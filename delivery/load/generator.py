@@ -89,6 +89,9 @@ class HttpLoadGenerator:
         if self._requests:
             await asyncio.wait(self._requests)
         self._is_drained = True
+        if self._plan.window.to_the_end:
+            for file, tally in self._tallies.items():
+                tally.drained = self._reading(file)
 
     async def _make_contact(self, session: aiohttp.ClientSession) -> None:
         give_up_at = clock() + _FIRST_CONTACT_S

@@ -17,11 +17,10 @@ from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import is_finite
 from whittlecdn.scheduling.policies import Rule
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.tuned import TUNED
 
 _MOST_LINES = 6
 _INDEX_LENGTHS = 12
-_ALWAYS_PLOTTED = ("whittle", "max-weight", "least-conn")
+_ALWAYS_PLOTTED = ("whittle", "sized", "max-weight", "least-conn")
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,6 @@ def as_html(ranking: Ranking, title: str, progress: Progress) -> str:
         title=title,
         version=ranking.version,
         scenario=ranking.experiment.scenario,
-        verdict=_verdict(ranking),
         plots=_plots(ranking, progress),
     )
 
@@ -62,30 +60,26 @@ def _rendered(template: str, ranking: Ranking, **more: object) -> str:
         undefined=jinja2.StrictUndefined,
     )
     return environment.get_template(template).render(
-        headings=rows.headings(ranking),
-        rows=rows.rows(ranking),
+        verdict=ranking.verdict,
+        tables=filter(None, [rows.client_speed_table(ranking), rows.policy_table(ranking)]),
         notes=rows.notes(ranking),
         **more,
     )
 
 
-def _verdict(ranking: Ranking) -> str:
-    live = ((n, e) for n, e in ranking.policies.items() if e.stable and e.policy.runs_live)
-    name, best = next(live, ("", None))
-    if best is None:
-        return "None of these policies both runs live and keeps up."
-    verdict = f"Of the policies that whittlecdn runs live, {name} costs least"
-    if best.gap is not None and name != ranking.gap_to:
-        verdict += f": {best.gap:.1%} above {ranking.gap_to}"
-    return verdict + (". The tune command writes its tables." if name == TUNED else ".")
-
-
 def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
     entries, scenario = ranking.policies, ranking.experiment.scenario
+    if ranking.client_speeds:
+        yield _Plot(
+            "Gain against client speed",
+            f"The mean download time under {ranking.recommended}, as a share of that behind a "
+            "load balancer. A client that is slower than one server cannot use a second.",
+            lambda axes: plots.gain_by_speed(axes, ranking.client_speeds, str(ranking.recommended)),
+        )
     yield _Plot(
         "Cost",
-        "Whiskers are the 95% intervals of simulated costs.",
-        lambda axes: plots.costs(axes, entries),
+        "Whiskers are the 95% intervals of simulated costs. The dashed line is the bound.",
+        lambda axes: plots.costs(axes, entries, ranking.bound),
         height=0.9 + 0.27 * len(entries),
     )
     if runs := _leading_runs(ranking):

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -11,13 +11,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from whittlecdn.evaluation.bound import Bound
+from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed
 from whittlecdn.evaluation.ranking import Entry
 from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import whittle_index
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.units import figure
+from whittlecdn.scheduling.units import figure, format_rate
 
 MOST_BARS = 12
 
@@ -64,7 +66,7 @@ def svg(draw: Callable[[Axes], None], height: float = 3.6) -> bytes:
     return image.getvalue()
 
 
-def costs(axes: Axes, entries: Mapping[str, Entry]) -> None:
+def costs(axes: Axes, entries: Mapping[str, Entry], bound: Bound | None) -> None:
     """A bar for each policy. One that would dwarf the rest is cut short."""
     known = [entry.cost for entry in entries.values() if entry.cost is not None]
     limit = min(max(known, default=1), 4 * min(known, default=1)) or 1
@@ -75,8 +77,28 @@ def costs(axes: Axes, entries: Mapping[str, Entry]) -> None:
             label, spread = f"→ {label}", 0
         axes.barh(row, cost, xerr=spread or None, color=_colour(name, row), capsize=3)
         axes.text(cost + spread + limit / 80, row, label, va="center")
+    if bound:
+        axes.axvline(bound.cost, color="#222222", linestyle="--", linewidth=1)
     axes.set_yticks(range(len(entries)), _labels(entries))
     axes.set(xlabel="average cost", xlim=(0, limit * 1.15), ylim=(len(entries) - 0.4, -0.6))
+
+
+def gain_by_speed(axes: Axes, speeds: Sequence[ClientSpeed], policy: str) -> None:
+    slowest_first = speeds[::-1]
+    ratios = [speed.ratio for speed in slowest_first]
+    axes.plot(ratios, marker="o", color=_colour(policy, 0))
+    axes.axhline(1, color=_COLOURS[LOAD_BALANCER.name], linestyle="--")
+    ticks = [
+        f"{format_rate(s.client_rate)}\n{s.in_servers:g} × a server"
+        if s.client_rate
+        else "unlimited"
+        for s in slowest_first
+    ]
+    axes.set_xticks(range(len(ticks)), ticks)
+    axes.set(
+        xlabel="a client's rate", ylabel="mean time, relative", ylim=(0, 1.1 * max(1, *ratios))
+    )
+    _finish(axes, _labels([policy, LOAD_BALANCER.name]), [])
 
 
 def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:

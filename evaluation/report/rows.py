@@ -2,21 +2,52 @@
 
 import csv
 import io
+from typing import NamedTuple
 
+from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
 from whittlecdn.evaluation.ranking import Entry, Ranking
-from whittlecdn.scheduling.units import figure
+from whittlecdn.scheduling.units import figure, format_rate
 
 _NOTABLE_ERROR = 1e-3
+_BOUND_NOTE = "The bound is a cost that no scheduler can beat on these requests."
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
 
 
-def headings(ranking: Ranking) -> list[str]:
+class TextTable(NamedTuple):
+    """A table in words, whose first column holds names."""
+
+    headings: list[str]
+    rows: list[list[str]]
+
+
+def policy_table(ranking: Ranking) -> TextTable:
     gap = "over optimal" if ranking.gap_to == "optimal" else "over best"
-    return ["policy", "cost", "± 95%", gap, "mean time", "p99 time", "slowdown"]
+    rows = [[name, *_cells(entry)] for name, entry in ranking.policies.items()]
+    if bound := ranking.bound:
+        cells = figure(bound.cost, 5), "–", "–", figure(bound.mean_time, 3), "–", "–"
+        rows.append(["(bound)", *cells])
+    return TextTable(["policy", "cost", "± 95%", gap, "mean time", "p99 time", "slowdown"], rows)
 
 
-def rows(ranking: Ranking) -> list[list[str]]:
-    return [[name, *_cells(entry)] for name, entry in ranking.policies.items()]
+def client_speed_table(ranking: Ranking) -> TextTable | None:
+    rows = [
+        [
+            format_rate(speed.client_rate) if speed.client_rate else "unlimited",
+            figure(speed.in_servers),
+            f"{figure(speed.balancer_time, 3)} s",
+            f"{figure(speed.policy_time, 3)} s",
+            f"{speed.ratio:.2f}",
+        ]
+        for speed in ranking.client_speeds
+    ]
+    headings = [
+        "client's rate",
+        "in servers",
+        LOAD_BALANCER.name,
+        str(ranking.recommended),
+        "ratio",
+    ]
+    return TextTable(headings, rows) if rows else None
 
 
 def notes(ranking: Ranking) -> list[str]:
@@ -28,6 +59,12 @@ def notes(ranking: Ranking) -> list[str]:
         "Times are in seconds and always simulated.",
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on "
         "the network.",
+        *([_BOUND_NOTE] if ranking.bound else []),
+        *(
+            f"{name} beats optimal because it knows the requests' sizes, and optimal does not."
+            for name, entry in ranking.policies.items()
+            if (entry.gap or 0) < 0
+        ),
         *(
             f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."
             for name, entry in ranking.policies.items()
@@ -52,7 +89,7 @@ def as_csv(ranking: Ranking) -> str:
 def _cells(entry: Entry) -> list[str]:
     return [
         figure(entry.cost, 5) if entry.stable else "unstable",
-        entry.method if entry.ci95 is None else figure(entry.ci95, 2),
+        "exact" if entry.method == "exact" else figure(entry.ci95, 2),
         _gap(entry),
         *(figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
     ]

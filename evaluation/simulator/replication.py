@@ -66,8 +66,8 @@ class Replication:
             self.feed(_NO_REQUESTS)
         self.run_until(math.inf)
 
-    def accrued_costs(self, time: float) -> Floats:
-        """Each file type's cost, integrated up to `time`, which is where the run stands."""
+    def accrued_costs(self, time: float | Floats) -> Floats:
+        """Each file type's cost, integrated up to `time`, which is not before its last event."""
         queues = self.state.queues
         costs: Floats = queues["cost"] + queues["cost_rate"] * (time - queues["since"])
         return costs

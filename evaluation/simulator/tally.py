@@ -105,6 +105,9 @@ def measure(
     span = window.duration - window.warmup
     (first_costs, first_work), (last_costs, last_work) = ends
     state = run.state
+    if window.to_the_end:
+        last_costs = run.accrued_costs(np.maximum(state.queues["since"], window.duration))
+        accrued[-1] = last_costs.sum()
     return Tally(
         curves=[np.diff(accrued) * (SLICES / span)],
         costs=(last_costs - first_costs) / span,

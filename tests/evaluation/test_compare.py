@@ -54,11 +54,14 @@ def test_every_policy_is_there_and_exact_where_it_can_be(pair):
 
 
 def test_policies_are_ranked_with_their_gap_to_the_optimum(pair):
-    assert next(iter(pair.policies)) == pair.gap_to == "optimal"
+    assert (pair.gap_to, list(pair.policies)[:2]) == ("optimal", ["sized", "optimal"])
+    assert pair.policies["sized"].gap == pytest.approx(
+        pair.policies["sized"].cost / 33 - 1, abs=1e-3
+    )
     # A busy machine may cut the tuning short, but never makes it worse than `whittle`.
     assert pair.policies["tuned"].gap <= pair.policies["whittle"].gap + 1e-3
     assert pair.policies["whittle"].gap == pytest.approx(34.226 / 33 - 1, abs=1e-3)
-    costs = [entry.cost or math.inf for entry in pair.policies.values()][1:]
+    costs = [entry.cost or math.inf for entry in pair.policies.values()][2:]
     assert costs == sorted(costs)
 
 
@@ -127,8 +130,15 @@ def test_the_report_has_every_plot_and_loads_nothing(pair, tmp_path):
     assert list(plots) == PLOTS
     assert {*pair.policies, "unstable", "34.23"} <= plots["Cost"]
     assert {"whittle", "tuned", "least-conn"} <= plots["Cost against load"]
-    assert re.search("(tuned|whittle) costs least", page)
+    assert page.index(pair.verdict) < page.index("<table>")
     assert not re.search(r"<script|<link|https?:", page)
+
+
+def test_the_report_of_a_trace_opens_with_the_gain_against_client_speed(tmp_path):
+    page, plots = report(compare("pair", "sized", workload=Listed([(0.0, 0, 2.0)])), tmp_path)
+    assert next(iter(plots)) == "Gain against client speed"
+    assert {"unlimited", "0.5 × a server"} <= plots["Gain against client speed"]
+    assert page.index("in servers") < page.index("(bound)")
 
 
 def test_users_names_stay_text(tmp_path):
