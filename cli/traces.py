@@ -25,8 +25,9 @@ FieldOption = Annotated[
     typer.Option(
         "--field",
         metavar="NAME=VALUE",
-        help="What detection cannot tell of a log: the field of time, date, method, path, status "
-        "or size (size=bytes_out), or dates=day-first, zone=Europe/Paris, unit=ms, decimal=comma.",
+        help="What detection cannot tell of a log: the field of time, date, method, path, status, "
+        "size or duration (size=bytes_out), or dates=day-first, zone=Europe/Paris, unit=ms, "
+        "decimal=comma, duration_unit=ms.",
     ),
 ]
 

@@ -14,6 +14,7 @@ from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server
 from whittlecdn.scheduling.stability import Bottleneck, bottleneck
 from whittlecdn.workload.grouping import Group, Grouping
+from whittlecdn.workload.logs.durations import Speeds
 from whittlecdn.workload.logs.reader import Logs
 from whittlecdn.workload.placement import balanced, check_shape
 from whittlecdn.workload.timeline import Hour, Timeline
@@ -23,8 +24,19 @@ MIN_LOAD = 0.001
 
 
 @dataclass(frozen=True)
+class ReachedSpeeds:
+    """In bytes per second: the speeds below which a tenth, half and nine tenths of bytes went."""
+
+    p10: float
+    median: float
+    p90: float
+    coverage: float
+    """The fraction of all bytes that had a duration."""
+
+
+@dataclass(frozen=True)
 class Traffic:
-    """What the logs hold. The last three figures are all 1 for traffic that fits the model."""
+    """What the logs hold. Variability, burstiness and swing are 1 if it fits the model."""
 
     requests: int
     bytes: int
@@ -36,6 +48,8 @@ class Traffic:
     """None for a log too short to tell."""
     daily_swing: float | None
     """The busiest hour's bytes over the mean hour's; None for a log of an hour or less."""
+    client_speeds: ReachedSpeeds | None
+    """None for a log without durations."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +105,15 @@ def _survey(logs: Logs, types: int) -> tuple[list[Group], Traffic]:
         size_variability=math.sqrt(max(squares * logs.requests / sent**2 - 1, 0)),
         burstiness=timeline.burstiness(),
         daily_swing=busiest.byte_rate * timeline.span / sent if timeline.span > 3600 else None,
+        client_speeds=_reached(logs.speeds, sent),
     )
+
+
+def _reached(speeds: Speeds, sent: float) -> ReachedSpeeds | None:
+    if not speeds.bytes:
+        return None
+    p10, median, p90 = map(speeds.quantile, (0.1, 0.5, 0.9))
+    return ReachedSpeeds(p10, median, p90, coverage=round(speeds.bytes / sent, 3))
 
 
 def _placed(

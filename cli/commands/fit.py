@@ -8,7 +8,8 @@ import typer
 from whittlecdn.cli import output
 from whittlecdn.cli.options import SCENARIOS, JsonOption, OutputOption
 from whittlecdn.cli.traces import FieldOption
-from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.units import figure, format_rate
 
 if TYPE_CHECKING:
     from whittlecdn.workload.fit import Fit
@@ -81,6 +82,7 @@ def fit(
     else:
         _print_reading(logs, fitted)
         _print_fit(target, fitted)
+        _print_speeds(logs, fitted)
         output.say(f"Next: {_compare_command(target, sources, fields or [])}")
 
 
@@ -94,6 +96,7 @@ def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
         "skipped": logs.lines_skipped,
         "skipped_by_reason": {str(why): asdict(lines) for why, lines in logs.skipped.items()},
         "formats": list(logs.formats),
+        "duration_fields": [field._asdict() for field in logs.speeds.fields],
         "load": fitted.tightest.load,
         "overall_load": overall_load(fitted.scenario),
     }
@@ -136,6 +139,27 @@ def _print_fit(target: Path, fitted: "Fit") -> None:
     )
     if overall < 0.8 * fitted.tightest.load:
         output.say("A few file types carry most of the bytes; more --replicas would spread them.")
+
+
+def _print_speeds(logs: "Logs", fitted: "Fit") -> None:
+    fields = logs.speeds.fields
+    if speeds := fitted.traffic.client_speeds:
+        source = ", ".join(f"{quoted(name)} read as {unit}" for name, unit in fields if unit)
+        source += (
+            f", which {speeds.coverage:.0%} of the bytes have" if speeds.coverage < 0.99 else ""
+        )
+        output.say(
+            f"Clients reached {format_rate(speeds.median)} on the median byte, which is "
+            f"{figure(speeds.median / fitted.scenario.median_rate, 2)} × a server here; a tenth of "
+            f"the bytes went under {format_rate(speeds.p10)} and a tenth over "
+            f"{format_rate(speeds.p90)}. That is from {source}. Their links may be faster than "
+            "that, if your servers held them back."
+        )
+    for name in (field.name for field in fields if not field.unit):
+        output.say(
+            f"The field {quoted(name)} looks like a duration, but its unit is unknown. To see the "
+            "speeds that clients reached, add --field duration_unit=ms, or s, us or ns."
+        )
 
 
 def _compare_command(target: Path, sources: list[Path], fields: list[str]) -> str:

@@ -7,6 +7,7 @@ from testkit.known_costs import KNOWN_COSTS
 from tests.agents.chaos import LIVE_POLICIES
 from tests.agents.invariants import Invariants
 from tests.agents.test_chaos import largest_index
+from tests.evaluation.traces import Listed
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.evaluation import simulate
@@ -81,6 +82,15 @@ def test_agents_and_simulator_agree_on_the_same_requests(name, policy, order):
     for file, measures in live.files.items():
         assert measures.model_dump() == pytest.approx(simulated.files[file].model_dump(), rel=1e-6)
     assert live.cost == pytest.approx(simulated.cost, rel=1e-6)
+
+
+def test_agents_and_simulator_both_count_a_trace_to_its_end():
+    scenario, trace = load_scenario("pair"), Listed([(1.0, 0, 2.0), (99.0, 1, 20.0)])
+    network = VirtualNetwork(scenario)
+    network.start(queues=scenario.files, servers=scenario.servers)
+    live = network.finish(network.start_load(None, workload=trace))
+    expected = (13 * 2 / 0.4 + 10 * 20 / 0.4) / trace.span
+    assert (live.cost, simulate(scenario, workload=trace).cost) == pytest.approx([expected] * 2)
 
 
 @pytest.mark.parametrize("policy", LIVE_POLICIES)

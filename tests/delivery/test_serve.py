@@ -226,6 +226,14 @@ def test_the_access_log_keeps_text_as_text_and_feeds_fit_and_load(site, tmp_path
     assert b'/iso/big.iso HTTP/1.1" 206 50000 ' in site.log.read_bytes()[before:]
 
 
+def test_load_reads_no_faster_than_the_client_rate_and_counts_a_trace_to_its_end(site, tmp_path):
+    log = tmp_path / "one.csv"
+    log.write_text("time,path,bytes\n1710500000.9,/iso/big.iso,50000\n")
+    result = whittlecdn_json("load", site.saved, "--trace", log, "--client-rate=100kB/s")
+    assert result["mean_time"] > 0.45
+    assert result["cost"] > 0.4
+
+
 def test_load_sends_the_scenarios_requests_and_counts_failures(site, tmp_path):
     scenario = tmp_path / "load.toml"
     scenario.write_text("""

@@ -83,8 +83,8 @@ def resolved(names: Sequence[str], hints: Hints) -> dict[str, int]:
     found = recognised(names, hints)
     for role, hint in hints.columns.items():
         if role not in found and hint.lower() != ABSENT:
-            raise InputError(f"--field {role}: {unknown('field', hint, map(_shown, names))}")
-    unclaimed = [_shown(name) for at, name in enumerate(names) if name and at not in found.values()]
+            raise InputError(f"--field {role}: {unknown('field', hint, map(shown, names))}")
+    unclaimed = [shown(name) for at, name in enumerate(names) if name and at not in found.values()]
     # The size may well be among the fields whose names mean nothing to us.
     needs_size = unclaimed and "size" not in hints.columns
     for role in ("time", "path", "size") if needs_size else ("time", "path"):
@@ -106,5 +106,5 @@ def joined_stamp(date: Any, time: Any) -> Any:
     return date if ":" in str(date) else time
 
 
-def _shown(name: str) -> str:
+def shown(name: str) -> str:
     return quoted(name.strip())[1:].removesuffix("'")

@@ -8,6 +8,11 @@ from whittlecdn.workload.logs.columns import Row
 
 NO_ENTRY: Row = ()
 """The row of a header, a title or a comment, which is not counted as skipped."""
+UNNAMED = "extra"
+"""The fields after the size in Common Log Format are called extra1, extra2 and so on."""
+
+Cells = Sequence[tuple[str, object]]
+"""The name and value of each field in a line."""
 
 
 class Format(Protocol):
@@ -24,6 +29,9 @@ class Format(Protocol):
 
     def width(self, line: str) -> int:
         """A count of the line's fields, which falls when it is cut off."""
+
+    def cells(self, line: str) -> Cells:
+        """Slower than `rows`. It may leave out the fields that are in the line's row."""
 
 
 class Common:
@@ -43,12 +51,22 @@ class Common:
     # Servers log what scanners send, which often is no request line at all.
     _JUNK_REQUEST = re.compile(rf'{_STAMP} [^"]*+"() ({_QUOTED_TEXT}) {_OUTCOME}', re.VERBOSE)
 
+    _EXTRA = re.compile(r'(?:(\w{1,64}+)=)?("[^"]*+"|\S++)')
+
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         entry, junk = self._ENTRY.match, self._JUNK_REQUEST.match
         return [(match := entry(line) or junk(line)) and match.groups() for line in lines]
 
     def width(self, line: str) -> int:
         return min(line.count('"'), 3)
+
+    def cells(self, line: str) -> Cells:
+        match = self._ENTRY.match(line)
+        extras = self._EXTRA.findall(line[match.end() :].removeprefix('"')) if match else []
+        return [
+            (key or f"{UNNAMED}{number}", value.strip('"'))
+            for number, (key, value) in enumerate(extras, start=1)
+        ]
 
 
 class Squid:
@@ -59,13 +77,17 @@ class Squid:
 
     _SYSLOG_PREFIX = r"(?>.{0,200}?: )??"
     _ENTRY = re.compile(
-        _SYSLOG_PREFIX + r"\s*+(\d{9,10}[.,]?\d*+)\s++-?\d++\s++\S++"
+        _SYSLOG_PREFIX + r"\s*+(\d{9,10}[.,]?\d*+)\s++(-?\d++)\s++\S++"
         r"\s++\w++/(\d{3})\s++(\S++)\s++(\S++)\s++(\S++)"
     )
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
-        return [match and match.group(1, 4, 5, 2, 3) for match in map(self._ENTRY.match, lines)]
+        return [match and match.group(1, 5, 6, 3, 4) for match in map(self._ENTRY.match, lines)]
 
     def width(self, line: str) -> int:
         match = self._ENTRY.match(line)
         return min(len(line[match.end() :].split()), 1) if match else 0
+
+    def cells(self, line: str) -> Cells:
+        match = self._ENTRY.match(line)
+        return [("elapsed_ms", match[2])] if match else []

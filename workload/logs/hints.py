@@ -14,9 +14,9 @@ ABSENT = "none"
 """Named as a role's field, says that the log has no such field."""
 
 _DATE_ORDERS = {"day-first": True, "month-first": False}
-_UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "days": 1 / 86_400}
+UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "days": 1 / 86_400}
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
-_SETTINGS = ("dates", "zone", "unit", "decimal")
+_SETTINGS = ("dates", "zone", "unit", "decimal", "duration", "duration_unit")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 
 _Choice = TypeVar("_Choice")
@@ -34,12 +34,16 @@ class Hints:
     units_per_second: float | None = None
     """Of the stamps that are plain numbers."""
     decimal_mark: str | None = None
+    duration: str | None = None
+    """The name or number of the field that tells how long each download took."""
+    duration_unit: str | None = None
 
     @classmethod
     def parse(cls, options: Iterable[str]) -> Self:
         given: dict[str, str] = {}
         for option in options:
             name, _, value = (part.strip() for part in option.partition("="))
+            name = name.replace("-", "_")
             if not value:
                 raise InputError(f"--field {quoted(option)}: expected NAME=VALUE, as in size=bytes")
             if name.lower() not in ROLES + _SETTINGS:
@@ -55,8 +59,10 @@ class Hints:
             columns={role: given[role] for role in ROLES if role in given},
             day_first=choice("dates", _DATE_ORDERS),
             zone=_zone(given.get("zone", "UTC")),
-            units_per_second=choice("unit", _UNITS_PER_SECOND),
+            units_per_second=choice("unit", UNITS_PER_SECOND),
             decimal_mark=choice("decimal", _DECIMAL_MARKS),
+            duration=given.get("duration"),
+            duration_unit=choice("duration_unit", {unit: unit for unit in UNITS_PER_SECOND}),
         )
 
 

@@ -4,7 +4,8 @@ import json
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from operator import itemgetter
+from functools import reduce
+from operator import getitem, itemgetter
 from typing import Any, Self
 
 import orjson
@@ -18,6 +19,7 @@ from whittlecdn.workload.logs.columns import (
     recognised,
     resolved,
 )
+from whittlecdn.workload.logs.formats import Cells
 from whittlecdn.workload.logs.hints import ROLES, Hints
 
 _MAX_DEPTH = 5
@@ -87,6 +89,10 @@ class JsonLines:
 
     def width(self, line: str) -> int:
         return line.rstrip(", \t]").endswith("}")
+
+    def cells(self, line: str) -> Cells:
+        record = _record(line) or {}
+        return [(".".join(keys), reduce(getitem, keys, record)) for keys in _leaves(record)]
 
 
 def _record(line: str) -> dict[str, Any] | None:

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.errors import InputError, InputWarning
+from whittlecdn.workload.logs.durations import Speeds, find_durations
 from whittlecdn.workload.logs.formats import Common, Format, Squid
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.json_lines import JsonLines
@@ -52,6 +54,7 @@ class Logs:
         self.skipped: dict[Skip, Skipped] = {}
         self.formats: dict[str, None] = {}
         """Descriptions of the formats found so far, in order."""
+        self.speeds = Speeds()
         self.on_progress: Callable[[float], None] = lambda fraction: None
 
     def batches(self) -> Iterator[Batch]:
@@ -78,9 +81,13 @@ class Logs:
             return
         try:
             log_format = _detect(head, self._hints)
+            # On a copy, because reading the head may move a format on.
+            durations = find_durations(copy(log_format), head, self._hints)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         self.formats[_described(log_format)] = None
+        if durations:
+            self.speeds.fields[durations] = None
         if log_format.fields and not {"size"} & {*log_format.fields, *self._hints.columns}:
             message = f"{name} has no sizes; every request is given a size of 1"
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -91,6 +98,8 @@ class Logs:
             self.on_progress((position + page.progress) / len(self.sources))
             if paths:
                 self.requests += len(times)
+                if durations:
+                    self.speeds.add(durations, log_format, sieve.lines_of_requests(page), sizes)
                 yield Batch(position, times, paths, sizes)
             elif not self.requests and _total(self._faults()) > _FAULTS_TO_GIVE_UP:
                 raise self._no_requests()

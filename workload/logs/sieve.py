@@ -88,6 +88,10 @@ class Sieve:
         named = self._keep(list(map(bool, paths)), Skip.PATH)
         return times[timed][named], list(filter(None, paths)), sizes[timed][named]
 
+    def lines_of_requests(self, page: Page) -> list[str]:
+        """Of the page that `requests` was last given."""
+        return list(map(page.lines.__getitem__, (self._numbers - page.first_number).tolist()))
+
     def _take(self, page: Page) -> None:
         try:
             self._rows = self._format.rows(page.lines)

@@ -7,7 +7,7 @@ from operator import itemgetter
 from typing import Self
 
 from whittlecdn.workload.logs.columns import DEFAULTS, Row, joined_stamp, recognised, resolved
-from whittlecdn.workload.logs.formats import NO_ENTRY
+from whittlecdn.workload.logs.formats import NO_ENTRY, Cells
 from whittlecdn.workload.logs.hints import ROLES, Hints
 
 _SEPARATORS = "\t,;| "
@@ -40,6 +40,7 @@ class _Columns:
     def __init__(self, names: Sequence[str], hints: Hints) -> None:
         found = resolved(names, hints)
         self.fields = {role: names[at].strip() for role, at in found.items()}
+        self._names = [name.strip() for name in names]
         self.needed = max(found.values()) + 1
         self._defaults = [DEFAULTS[role] for role in ROLES if role not in found]
         # The defaults are appended to each row's cells, where they count from the end.
@@ -51,6 +52,9 @@ class _Columns:
             return None
         time, date, method, path, status, size = self._pick(cells + self._defaults)
         return joined_stamp(date, time) if date else time, method, path, status, size
+
+    def named(self, cells: list[str]) -> Cells:
+        return list(zip(self._names, cells, strict=False))
 
 
 class W3C:
@@ -88,6 +92,11 @@ class W3C:
 
     def width(self, line: str) -> int:
         return len(self._split(line))
+
+    def cells(self, line: str) -> Cells:
+        values = self._split(line.strip(" "))
+        # A line of another width may be from before the latest `#Fields:`.
+        return self._columns.named(values) if len(values) == self._width else []
 
     def _split(self, line: str, most: int = -1) -> list[str]:
         if "\t" in line:
@@ -156,3 +165,6 @@ class DelimitedTable:
 
     def width(self, line: str) -> int:
         return len(_cells(line, self._separator))
+
+    def cells(self, line: str) -> Cells:
+        return self._columns.named(_cells(line, self._separator))

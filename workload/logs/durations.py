@@ -1,0 +1,142 @@
+"""The speeds that downloads reached, in a log that says how long each took."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.errors import InputError, unknown
+from whittlecdn.workload.logs.columns import folded, shown
+from whittlecdn.workload.logs.formats import UNNAMED, Cells, Format
+from whittlecdn.workload.logs.hints import ABSENT, UNITS_PER_SECOND, Hints
+
+_LINES_TO_DETECT = 200
+_SAMPLES_PER_PAGE = 100
+_BUCKETS_PER_E_FOLD = 1000
+_SHORTEST_S, _LONGEST_S = 1e-9, 1e6
+"""Anything shorter was too quick for the log's clock, and anything longer is a time stamp."""
+
+_UNITS = {
+    "s": "s sec secs seconds",
+    "ms": "ms msec millis milliseconds",
+    "us": "us µs μs usec micros microseconds",
+    "ns": "ns nsec nanos nanoseconds",
+}
+_UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
+_UNIT = "|".join(_UNIT_OF_WORD)
+_STEMS = "(?:request|response|total)time|rt|timetaken|(?:request)?duration|(?:time)?elapsed|latency"
+_NAME = re.compile(rf"({_STEMS})(?:in)?({_UNIT})?")
+_VALUE = re.compile(rf"(\d{{1,20}}(?:[.,]\d{{0,20}})?(?:e-?\d{{1,2}})?) ?({_UNIT})?", re.IGNORECASE)
+_AS_NGINX_WRITES_IT = re.compile(r"\d+\.\d{3}")
+# By their makers' definitions: nginx's two, and the W3C field as IIS writes it. CloudFront's has
+# the same name and is in seconds, but always has a fraction.
+_UNIT_OF_WHOLE_NUMBERS = {"requesttime": "s", "rt": "s", "timetaken": "ms"}
+
+
+class DurationField(NamedTuple):
+    """The field of one log that holds durations."""
+
+    name: str
+    unit: str | None
+    """Of values that name none; None if that cannot be told."""
+
+    def seconds(self, cells: Cells) -> float | None:
+        value = _parsed(next((value for name, value in cells if name == self.name), None))
+        if value is None or not (unit := value[1] or self.unit):
+            return None
+        seconds = value[0] / UNITS_PER_SECOND[unit]
+        return seconds if _SHORTEST_S < seconds < _LONGEST_S else None
+
+
+def find_durations(log_format: Format, head: Sequence[str], hints: Hints) -> DurationField | None:
+    if (hints.duration or "").lower() == ABSENT:
+        return None
+    columns: dict[str, list[object]] = {}
+    lines = head[:_LINES_TO_DETECT]
+    for line, row in zip(lines, log_format.rows(lines), strict=True):
+        for name, value in log_format.cells(line) if row else ():
+            columns.setdefault(name, []).append(value)
+    if hints.duration and columns:
+        found: str | None = _named(hints.duration, list(columns))
+    else:
+        taken = (log_format.fields or {}).values()
+        found = next((n for n in columns if n not in taken and _is_usual(n, columns[n])), None)
+    if found is None:
+        return None
+    return DurationField(found, hints.duration_unit or _unit(found, columns[found]))
+
+
+class Speeds:
+    """The distribution of downloads' speeds, by the bytes that were sent at each.
+
+    By requests it would describe small files, whose time is that of filling a socket's buffer.
+    """
+
+    def __init__(self) -> None:
+        self.fields: dict[DurationField, None] = {}
+        """Those found so far, in order."""
+        self._bytes = defaultdict[int, float](float)
+
+    def add(
+        self, field: DurationField, log_format: Format, lines: Sequence[str], sizes: Floats
+    ) -> None:
+        """Only the lines at evenly spaced bytes are read, which costs little and adds no bias."""
+        step = sizes.sum() / _SAMPLES_PER_PAGE
+        marks = (np.arange(_SAMPLES_PER_PAGE) + 0.5) * step
+        for at, count in Counter(sizes.cumsum().searchsorted(marks).tolist()).items():
+            if seconds := field.seconds(log_format.cells(lines[at])):
+                bucket = round((math.log(sizes[at]) - math.log(seconds)) * _BUCKETS_PER_E_FOLD)
+                self._bytes[bucket] += count * step
+
+    @property
+    def bytes(self) -> float:
+        """About how many had a duration."""
+        return sum(self._bytes.values())
+
+    def quantile(self, fraction: float) -> float:
+        buckets = sorted(self._bytes)
+        below = np.cumsum([self._bytes[bucket] for bucket in buckets])
+        return math.exp(buckets[below.searchsorted(fraction * below[-1])] / _BUCKETS_PER_E_FOLD)
+
+
+def _named(hint: str, names: list[str]) -> str:
+    for number, name in enumerate(names, start=1):
+        if folded(hint) in {folded(name), str(number)}:
+            return name
+    raise InputError(f"--field duration: {unknown('field', hint, map(shown, names))}")
+
+
+def _is_usual(name: str, values: list[object]) -> bool:
+    if name.startswith(UNNAMED):
+        return all(_AS_NGINX_WRITES_IT.fullmatch(str(value)) for value in values)
+    is_ours = "upstream" not in name.lower() and "header" not in name.lower()
+    return bool(is_ours and _parts_of_name(name) and any(map(_parsed, values)))
+
+
+def _unit(name: str, values: list[object]) -> str | None:
+    stem, word = _parts_of_name(name) or ("", None)
+    if word:
+        return _UNIT_OF_WORD[word]
+    if written := next((value[1] for value in map(_parsed, values) if value and value[1]), None):
+        return written
+    if any(set(".,") & set(str(value)) for value in values):
+        return "s"
+    return _UNIT_OF_WHOLE_NUMBERS.get(stem)
+
+
+def _parts_of_name(name: str) -> tuple[str, str | None] | None:
+    """Of a usual name, its stem and its word for the unit. Nested names are dotted."""
+    match = _NAME.fullmatch(folded(name)) or _NAME.fullmatch(folded(name.rpartition(".")[2]))
+    return match and (match[1], match[2])
+
+
+def _parsed(value: object) -> tuple[float, str | None] | None:
+    """The number, and the unit if one is written after it."""
+    match = _VALUE.fullmatch(str(value)[:64].strip(" \t\xa0'\""))
+    if match is None:
+        return None
+    return float(match[1].replace(",", ".")), _UNIT_OF_WORD.get((match[2] or "").lower())
