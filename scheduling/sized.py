@@ -5,7 +5,8 @@
 Marginal cost over time to finish is Smith's rule, which is optimal for the jobs at one server. The
 other two factors steer each server to the queues that most depend on it: the *share* is its part
 of the file type's pooled rate, and the *length* keeps a cheap queue from growing without end while
-a dear one, which has other servers, holds this one. The square is empirical; see docs/policies.md.
+a dear one, which has other servers, holds this one. Squaring the share lowers the cost on random
+networks. A higher power of the length does too, but then a small flood outbids a far dearer queue.
 
 Where all of a server's file types have the same servers, there is nothing to steer, and both
 factors are left out. Then no flood of cheap requests, however long its queue, outbids a dear one.
