@@ -2,7 +2,8 @@
 
 Two 10 MB/s servers hold `bulk` (cost 1, 5 MB) and `urgent` (cost 1,000, 20 MB). The urgent file is
 timed alone, beside 20 clients that loop on bulk, and after ten seconds of 50 new bulk downloads a
-second, which is 12 times what the servers can send.
+second, which is 12 times what the servers can send. For unequal placement, each server also holds
+a file type of its own, which makes `sized` count queues' lengths.
 
 For starvation, a 20 MB download shares one queue with eight clients that loop on a 1 MB file.
 """
@@ -29,6 +30,10 @@ servers = { s1.rate = "10 MB/s", s2.rate = "10 MB/s" }
 files.bulk = { paths = "/bulk/*", servers = ["s1", "s2"], cost = 1 }
 files.urgent = { paths = "/urgent", servers = ["s1", "s2"], cost = 1000 }
 """
+IDLE_TYPES = """
+files.left = { paths = "/left", servers = "s1" }
+files.right = { paths = "/right", servers = "s2" }
+"""
 
 
 def measure():
@@ -44,10 +49,12 @@ def measure():
                 return asyncio.run(_beside(url, path, flood, after_s))
 
         alone, _ = timed("/urgent", _looping(0, ""), 0)
-        for name, flood, after_s in (
-            (f"{LOOPING_CLIENTS} looping clients", _looping(LOOPING_CLIENTS, "/bulk/5"), 5),
-            (f"{FLOOD_PER_S} new clients a second", _open_loop, 10),
+        for name, flood, after_s, more in (
+            (f"{LOOPING_CLIENTS} looping clients", _looping(LOOPING_CLIENTS, "/bulk/5"), 5, ""),
+            (f"{FLOOD_PER_S} new clients a second", _open_loop, 10, ""),
+            ("the same, with unequal placement", _open_loop, 10, IDLE_TYPES),
         ):
+            site.write_text(SITE + more)
             seconds, _ = timed("/urgent", flood, after_s)
             whittle, _ = timed("/urgent", flood, after_s, "--policy=whittle")
             yield Figure(

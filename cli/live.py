@@ -29,7 +29,7 @@ def warn_of_ignored_costs(scenario: Scenario, policy: str) -> None:
     if policy.lower() == "whittle" and len(costs) > 1:
         output.warn(
             "under whittle a busy file type outbids all others, whatever they cost; "
-            "pass --policy sized to every queue and server to have these costs respected"
+            "pass --policy sized to every queue and server to have servers weigh the costs"
         )
 
 

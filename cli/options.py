@@ -80,7 +80,7 @@ GuardOption = Annotated[
         envvar="WHITTLECDN_GUARD",
         callback=within(0, 1),
         metavar="FRACTION",
-        help="Under shortest, the part of a queue's rate that all its requests share equally. "
+        help="The part of a queue's rate that all its requests share; implies --order shortest. "
         f"Default: {REAL_GUARD} for traces and real files, else {Order.SHORTEST.guard}.",
     ),
 ]
@@ -89,7 +89,7 @@ ClientRateOption = Annotated[
     typer.Option(
         "--client-rate",
         metavar="RATE",
-        help="The most that one download can take, such as 50Mbit/s. "
+        help="The most that one download can take, such as 50Mbit/s, or unlimited. "
         "Default: each file type's client_rate, or no limit.",
     ),
 ]

@@ -28,7 +28,7 @@ from whittlecdn.scheduling.scenario import FileType, Scenario, Server
 from whittlecdn.workload.requests import Block, Workload
 
 _MOST_LEVELS = 4
-"""How many values of k are tried. Each takes up to two simulations."""
+"""How many sets of dearest file types are tried. Each takes up to two simulations."""
 _LEFT_OUT = -1
 
 _Partition = frozenset[frozenset[int]]

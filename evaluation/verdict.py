@@ -15,14 +15,16 @@ _WORTHWHILE = 0.05
 
 def recommended(entries: Mapping[str, Entry]) -> str | None:
     """The cheapest policy that runs live. `sized` wins a tie, as it needs nothing to be known."""
-    costs = {
-        name: entry.cost
-        for name, entry in entries.items()
-        if entry.cost is not None and entry.policy.runs_live
-    }
-    least = min(costs.values(), default=0)
-    tied = (name for name, cost in costs.items() if cost <= least + _TIE * abs(least))
-    return min(tied, key=lambda name: name != "sized", default=None)
+    live = {name: e for name, e in entries.items() if e.stable and e.policy.runs_live}
+    # An exact cost is of the long run and a simulated one of these requests, so the best of each
+    # kind meet on these requests.
+    finalists = [
+        _cheapest({name: e.cost or 0 for name, e in live.items() if e.method == method})
+        for method in ("exact", "simulated")
+    ]
+    return _cheapest(
+        {name: _cost_on_these_requests(live[name]) for name in filter(None, finalists)}
+    )
 
 
 def verdict(
@@ -34,33 +36,48 @@ def verdict(
     """`balancer` is the entry of least connections; None or unstable if it cannot keep up."""
     name = recommended(entries)
     if name is None:
-        return "None of these policies both runs live and keeps up."
+        if any(entry.policy.runs_live for entry in entries.values()):
+            return (
+                "None of these policies that runs live keeps up, or the run is too short to tell."
+            )
+        return "None of these policies runs live."
     best = entries[name]
     if best.mean_time is None:
         return "No request arrived, so there is nothing to choose between the policies."
-    choice = f"{name} with the order {experiment.discipline.order}"
-    if name == TUNED:
-        choice += " (the tune command writes its tables)"
-    clients = _clients(experiment, speeds)
+    choice, clients = _choice(name, experiment), _clients(experiment, speeds)
     takes = f"The mean download takes {figure(best.mean_time, 3)} s"
-
-    if not (balancer and balancer.cost and balancer.mean_time):
+    if not (balancer and balancer.mean_time):
         return f"Run {choice}. {takes}, and a load balancer does not keep up at all. {clients}"
-    assert best.cost is not None
-    cost_ratio, time_ratio = best.cost / balancer.cost, best.mean_time / balancer.mean_time
+
+    time_ratio = best.mean_time / balancer.mean_time
+    ours, theirs = map(_cost_on_these_requests, (best, balancer))
+    cost_ratio = ours / theirs if ours > 0 < theirs else time_ratio
     advice = f"Run {choice}."
     if cost_ratio > 1 - _WORTHWHILE:
-        advice = (
-            f"A load balancer will do, as the best live policy here, {choice}, "
-            f"does not save {_WORTHWHILE:.0%} of its cost."
-        )
+        advice = f"A load balancer will do: running {choice} does not save {_WORTHWHILE:.0%}."
     gain = (
-        f"{takes}, which is {_change(time_ratio)} than the {figure(balancer.mean_time, 3)} s "
-        "behind a load balancer (least connections)"
+        f"{takes}, against {figure(balancer.mean_time, 3)} s behind a load balancer (least "
+        f"connections), so it is {_change(time_ratio, 'shorter', 'longer')}"
     )
     if len({file.cost for file in experiment.scenario.files.values()}) > 1:
-        gain += f", and the cost is {_change(cost_ratio)}"
+        gain += f" and the cost is {_change(cost_ratio, 'lower', 'higher')}"
     return f"{advice} {gain}. {clients}"
+
+
+def _cheapest(costs: Mapping[str, float]) -> str | None:
+    least = min(costs.values(), default=0)
+    tied = (name for name, cost in costs.items() if cost <= least + _TIE * abs(least))
+    return min(tied, key=lambda name: name != "sized", default=None)
+
+
+def _cost_on_these_requests(entry: Entry) -> float:
+    return entry.simulation.cost if entry.simulation else entry.cost or 0
+
+
+def _choice(name: str, experiment: Experiment) -> str:
+    order, guard = experiment.discipline.order, experiment.discipline.guard
+    policy = "the tables that `tune` writes" if name == TUNED else name
+    return f"{policy} with the order {order}" + (f" and a guard of {guard:g}" if guard else "")
 
 
 def _clients(experiment: Experiment, speeds: Sequence[ClientSpeed]) -> str:
@@ -79,16 +96,16 @@ def _clients(experiment: Experiment, speeds: Sequence[ClientSpeed]) -> str:
         return f"That is for clients that take {shown(rate)}, or {in_servers} × a server."
     fastest = f"That is for clients that can take {shown(top_speed(scenario))}"
     slower = [
-        f"at {shown(speed.client_rate)} it is {_change(speed.ratio)}"
+        f"{_change(speed.ratio, 'shorter', 'longer')} at {shown(speed.client_rate)}"
         for speed in speeds
         if speed.client_rate and speed.in_servers in {1, 0.25}
     ]
     if not slower:
-        return f"{fastest}; slower ones gain less, and --client-rate tells how much."
-    return f"{fastest}; {', and '.join(slower)}."
+        return f"{fastest}; --client-rate tells what slower ones gain."
+    return f"{fastest}; a download is {', and '.join(slower)}."
 
 
-def _change(ratio: float) -> str:
+def _change(ratio: float, less: str, more: str) -> str:
     if abs(ratio - 1) < 0.005:
-        return "no less"
-    return f"{1 - ratio:.0%} less" if ratio < 1 else f"{ratio - 1:,.0%} more"
+        return f"no {less}"
+    return f"{1 - ratio:.0%} {less}" if ratio < 1 else f"{ratio - 1:,.0%} {more}"

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.scenario import FileType, Scenario
+from whittlecdn.scheduling.scenario import Competition, FileType, Scenario
 
 UNBOUNDED_TIER = 0
 """For queues whose index is not finite. They rank ahead of all others."""
@@ -66,8 +66,7 @@ class Replica:
     own_rate: float
     others_rate: float
     """The summed rates of the file type's other live servers."""
-    evenly_shared: bool = False
-    """Whether every other file type on this server has the same servers as this one."""
+    competition: Competition | None = None
 
     @classmethod
     def of(
@@ -76,8 +75,8 @@ class Replica:
         file_type = scenario.files[file]
         others = (s for s in file_type.servers if s != server and (live is None or s in live))
         others_rate = math.fsum(scenario.servers[other].rate for other in others)
-        own_rate, even = scenario.servers[server].rate, server in scenario.evenly_shared
-        return cls(file, server, file_type, own_rate, others_rate, even)
+        own_rate = scenario.servers[server].rate
+        return cls(file, server, file_type, own_rate, others_rate, scenario.competition.get(server))
 
 
 class BidTable:

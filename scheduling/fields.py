@@ -85,7 +85,7 @@ NonNegative = Annotated[Number, AfterValidator(_not_negative)]
 Size = Annotated[float, _number(parse_size), AfterValidator(_above_zero)]
 
 
-def positive(given: float | str, what: str) -> float:
+def positive(given: object, what: str) -> float:
     """Read an option as a scenario's rates are read."""
     try:
         return TypeAdapter[float](Positive).validate_python(given)

@@ -40,7 +40,9 @@ class Discipline:
         if not 0 <= self.guard <= 1:
             raise InputError(f"the guard must be between 0 and 1, not {self.guard:g}")
         if self.guard and self.order is Order.FIFO:
-            raise InputError("a guard applies only to the order shortest, not to fifo")
+            raise InputError(
+                f"a guard ({self.guard:g}) applies only to the order shortest, not fifo"
+            )
 
     @classmethod
     def of(cls, order: Order | str | None, guard: float | None, *, real: bool) -> Self:
@@ -50,7 +52,7 @@ class Discipline:
         ones. Synthetic traffic keeps `fifo`, which the paper and the exact solver assume.
         """
         if order is None:
-            order = Order.SHORTEST if real or guard else Order.FIFO
+            order = Order.SHORTEST if real or guard is not None else Order.FIFO
         if order not in list(Order):
             raise InputError(unknown("order", str(order), map(str, Order)))
         order = Order(order)
@@ -59,4 +61,4 @@ class Discipline:
         return cls(order, guard)
 
     def __str__(self) -> str:
-        return f"{self.order} with a guard of {self.guard:g}" if self.guard else self.order
+        return f"{self.order}, guard {self.guard:g}" if self.guard else self.order

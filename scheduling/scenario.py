@@ -6,7 +6,7 @@ import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
@@ -97,10 +97,24 @@ class FileType(Table):
         return self.arrival_rate * self.mean_size
 
     @property
+    def first_cost(self) -> float:
+        """What a request adds to the cost of an empty queue."""
+        return self.cost(1) - self.cost(0)
+
+    @property
     def estimated(self) -> frozenset[str]:
         """The keys that the scenario leaves for the queue to estimate from its own traffic."""
         keys = frozenset({"arrival_rate", "mean_size"} if self.paths else ())
         return keys - self.model_fields_set
+
+
+class Competition(NamedTuple):
+    """What the scenario tells of all the file types that share one server."""
+
+    same_servers: bool
+    """Whether they are all stored on one and the same set of servers."""
+    least_cost: float
+    """The least `first_cost` among them."""
 
 
 class Scenario(Table):
@@ -135,11 +149,15 @@ class Scenario(Table):
         return stored
 
     @cached_property
-    def evenly_shared(self) -> frozenset[str]:
-        """The servers whose file types are all stored on one and the same set of servers."""
+    def competition(self) -> dict[str, Competition]:
+        """For each server that stores anything."""
         sets = {name: frozenset(file.servers) for name, file in self.files.items()}
-        stored = self.stored_on.items()
-        return frozenset(server for server, files in stored if len({sets[f] for f in files}) <= 1)
+        costs = {name: file.first_cost for name, file in self.files.items()}
+        return {
+            server: Competition(len({sets[f] for f in files}) == 1, min(costs[f] for f in files))
+            for server, files in self.stored_on.items()
+            if files
+        }
 
     @cached_property
     def fingerprint(self) -> str:
@@ -174,9 +192,9 @@ class Scenario(Table):
 
     def with_client_rate(self, rate: float | str | None) -> Self:
         """The same network with that limit, or with none, on every download."""
-        if rate is not None:
-            rate = positive(rate, "the client rate")
-        return self._with_files(lambda *_: {"client_rate": rate})
+        is_unlimited = rate is None or str(rate).lower() == "unlimited"
+        limit = None if is_unlimited else positive(rate, "the client rate")
+        return self._with_files(lambda *_: {"client_rate": limit})
 
     def scaled(self, factor: float | dict[str, float]) -> Self:
         """The same network with every arrival rate, or the named ones, multiplied."""

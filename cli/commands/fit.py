@@ -96,7 +96,7 @@ def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
         "skipped": logs.lines_skipped,
         "skipped_by_reason": {str(why): asdict(lines) for why, lines in logs.skipped.items()},
         "formats": list(logs.formats),
-        "duration_fields": [field._asdict() for field in logs.speeds.fields],
+        "duration_fields": [{"name": f.name, "unit": f.unit} for f in logs.speeds.fields],
         "load": fitted.tightest.load,
         "overall_load": overall_load(fitted.scenario),
     }
@@ -142,23 +142,26 @@ def _print_fit(target: Path, fitted: "Fit") -> None:
 
 
 def _print_speeds(logs: "Logs", fitted: "Fit") -> None:
-    fields = logs.speeds.fields
-    if speeds := fitted.traffic.client_speeds:
-        source = ", ".join(f"{quoted(name)} read as {unit}" for name, unit in fields if unit)
-        source += (
-            f", which {speeds.coverage:.0%} of the bytes have" if speeds.coverage < 0.99 else ""
-        )
+    fields, speeds = logs.speeds.fields, fitted.traffic.client_speeds
+    source = ", ".join(f"{quoted(field.name)}, in {field.unit}" for field in fields if field.unit)
+    if speeds:
         output.say(
-            f"Clients reached {format_rate(speeds.median)} on the median byte, which is "
-            f"{figure(speeds.median / fitted.scenario.median_rate, 2)} × a server here; a tenth of "
-            f"the bytes went under {format_rate(speeds.p10)} and a tenth over "
-            f"{format_rate(speeds.p90)}. That is from {source}. Their links may be faster than "
-            "that, if your servers held them back."
+            f"Clients reached a median of {format_rate(speeds.median)}, weighted by bytes, or "
+            f"{figure(speeds.median / fitted.scenario.median_rate, 2)} × a server here (10% under "
+            f"{format_rate(speeds.p10)}, 10% over {format_rate(speeds.p90)}). Their links may be "
+            "faster, if your servers held them back.\nDurations were read from the field "
+            f"{source}; --field duration=NAME and duration_unit=ms change that."
+        )
+        if speeds.coverage < 0.99:
+            output.say(f"Only {speeds.coverage:.0%} of the bytes have one.")
+    elif source:
+        output.say(
+            f"The field {source}, has no duration above zero, so clients' speeds are unknown."
         )
     for name in (field.name for field in fields if not field.unit):
         output.say(
-            f"The field {quoted(name)} looks like a duration, but its unit is unknown. To see the "
-            "speeds that clients reached, add --field duration_unit=ms, or s, us or ns."
+            f"The unit of the durations in {quoted(name)} is unknown. To see the speeds that "
+            "clients reached, add --field duration_unit=ms, or s, us or ns."
         )
 
 

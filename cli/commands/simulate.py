@@ -3,6 +3,7 @@ import typer
 from whittlecdn.cli import output
 from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
 from whittlecdn.cli.options import STUDY, JsonOption, PolicyOption, ScenarioArgument
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.units import figure
 
 app = typer.Typer()
@@ -33,8 +34,10 @@ def simulate(
         return
     interval = "" if result.ci95 is None else f" ± {figure(float(f'{result.ci95:.2g}'))}"
     verdict = f"cost {figure(result.cost)}{interval}" if result.stable else "unstable"
+    clients = f", clients at {experiment.client_rate}" if experiment.client_rate else ""
+    order = Discipline(result.order, result.guard)
     output.print_result(
         result,
         f"{result.policy} on {source}: {verdict} ({result.replications} × "
-        f"{figure(result.duration)} s, {result.order}, {result.events:,} events)",
+        f"{figure(result.duration)} s, {order}{clients}, {result.events:,} events)",
     )

@@ -78,8 +78,9 @@ class DownloadOrder:
         A turn lasts for `quantum` bytes, not for one piece, since slow servers' pieces are smaller.
         """
         guarded = self._guard_credit > 0
-        self._guard_credit += size * (self._guard - guarded)
+        self._guard_credit += size * self._guard
         if guarded:
+            self._guard_credit -= size
             self._turn_bytes = size + (self._turn_bytes if download is self._turn_of else 0)
             self._turn_of = download if self._turn_bytes < quantum else None
             if self._turn_of is None and download in self:

@@ -68,12 +68,13 @@ def _rendered(template: str, ranking: Ranking, **more: object) -> str:
 
 
 def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
-    entries, scenario = ranking.policies, ranking.experiment.scenario
+    entries, experiment = ranking.policies, ranking.experiment
+    scenario = experiment.scenario
     if ranking.client_speeds:
         yield _Plot(
             "Gain against client speed",
             f"The mean download time under {ranking.recommended}, as a share of that behind a "
-            "load balancer. A client that is slower than one server cannot use a second.",
+            "load balancer. A client that is slower than one server cannot use two at once.",
             lambda axes: plots.gain_by_speed(axes, ranking.client_speeds, str(ranking.recommended)),
         )
     yield _Plot(
@@ -85,7 +86,8 @@ def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
     if runs := _leading_runs(ranking):
         yield _Plot(
             "Running average cost",
-            "From the end of the warm-up, averaged over the replications.",
+            "From the end of the warm-up, averaged over the replications."
+            + (" Its last step adds what came after the trace's end." if experiment.replay else ""),
             lambda axes: plots.running_costs(axes, runs),
         )
         yield _Plot(
@@ -101,7 +103,7 @@ def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
         central = {Rule.OPTIMAL, Rule.BALANCED_FAIR}
         swept = {n: entries[n].policy for n in runs if entries[n].policy.rule not in central}
         if swept:
-            loads = sweep(ranking.experiment, swept, progress)
+            loads = sweep(experiment, swept, progress)
             yield _Plot(
                 "Cost against load",
                 "All traffic scaled alike; the dotted line is the table's. Tuned tables are not "

@@ -42,7 +42,7 @@ def client_speed_table(ranking: Ranking) -> TextTable | None:
     ]
     headings = [
         "client's rate",
-        "in servers",
+        "× a server",
         LOAD_BALANCER.name,
         str(ranking.recommended),
         "ratio",
@@ -63,7 +63,7 @@ def notes(ranking: Ranking) -> list[str]:
         *(
             f"{name} beats optimal because it knows the requests' sizes, and optimal does not."
             for name, entry in ranking.policies.items()
-            if (entry.gap or 0) < 0
+            if (entry.gap or 0) + (entry.gap_ci95 or 0) < 0
         ),
         *(
             f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."

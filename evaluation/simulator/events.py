@@ -14,7 +14,7 @@ from whittlecdn.evaluation.simulator.lookahead import (
     soon_to_arrive,
     soon_to_depart,
 )
-from whittlecdn.evaluation.simulator.rules import announce, least_connected, size_term
+from whittlecdn.evaluation.simulator.rules import announce, least_connected, log_work_left
 from whittlecdn.evaluation.simulator.state import (
     BUCKETS,
     FIRST_BUCKET,
@@ -49,7 +49,7 @@ def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, un
         if now == notice:
             file = widened(state.notices[run.next_notice].file)
             length = widened(state.notices[run.next_notice].length)
-            per_size = state.notices[run.next_notice].per_size
+            log_work = state.notices[run.next_notice].log_work
             run.next_notice += 1
         else:
             if now == departure:
@@ -58,15 +58,15 @@ def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, un
                 file, change = files[run.next_arrival], 1
                 _arrive(state, file, sizes[run.next_arrival])
             length = _resize(state, file, change)
-            per_size = size_term(state, file) if run.knows_sizes else 0
+            log_work = log_work_left(state, file) if run.knows_sizes else 0
 
         if run.rule < LEAST_CONNECTIONS:
             if now == notice or run.delay == 0:
-                announce(state, file, length, per_size)
+                announce(state, file, length, log_work)
             else:
                 sent = state.notices[run.notices_end]
                 sent.time, sent.file, sent.length = now + run.delay, file, length
-                sent.per_size = per_size
+                sent.log_work = log_work
                 run.notices_end += 1
             if run.limits_clients:
                 unsettle(state, file)

@@ -15,9 +15,13 @@ from whittlecdn.evaluation.simulator.state import (
     SimulatorState,
 )
 
-# As fractions of a server's rate. A queue that has all it can take would spread itself anew after
-# any change at its servers, and every event would then ripple through the whole network.
-_NEGLIGIBLE, _WORTH_SPREADING = 1e-9, 0.1
+_NEGLIGIBLE = 1e-9
+"""A smaller fraction of a server's rate is a rounding error."""
+_WORTH_SPREADING = 0.1
+"""A queue that has all it can take spreads itself anew only after a change of this fraction.
+
+Otherwise every event would ripple through the whole network.
+"""
 # Servers may rank the same queues differently, and then the choices can go round in a circle.
 # After this many, a queue takes only what is free, and leaves the others be.
 _MOST_VISITS = 100

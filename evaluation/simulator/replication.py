@@ -95,7 +95,7 @@ class Replication:
         self._make_room_for_notices(len(lengths))
         notices = self.state.notices[self._run["notices_end"] :][: len(lengths)]
         notices["time"], notices["file"], notices["length"] = time, range(len(lengths)), lengths
-        notices["per_size"] = 0
+        notices["log_work"] = 0
         self._run["notices_end"] += len(lengths)
 
     def _make_room_for_notices(self, count: int) -> None:

@@ -22,7 +22,7 @@ from whittlecdn.scheduling.bids import LEAST_WORK
 
 
 @inlined
-def size_term(state: SimulatorState, file: int) -> int:
+def log_work_left(state: SimulatorState, file: int) -> int:
     """What `Bid.per` adds to a queue's bids now, under a policy that knows sizes."""
     if not state.lanes[file].count:
         return 0
@@ -30,7 +30,7 @@ def size_term(state: SimulatorState, file: int) -> int:
 
 
 @inlined
-def announce(state: SimulatorState, file: int, length: int, per_size: int) -> None:
+def announce(state: SimulatorState, file: int, length: int, log_work: int) -> None:
     """A queue's servers learn its new bids, and allot their rates anew."""
     run, queue, slots = state.run[0], state.queues[file], state.slots
     starts_or_stops = min(queue.announced, length) <= 0
@@ -40,7 +40,7 @@ def announce(state: SimulatorState, file: int, length: int, per_size: int) -> No
         number = state.slot_of_replica[queue.first_replica + replica]
         slot = slots[number]
         server = state.servers[slot.server]
-        slot.bid = state.tables[bids + replica] + per_size
+        slot.bid = state.tables[bids + replica] + log_work
         if run.rule == SMALLEST_BID or run.rule == RANDOM:
             chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
             if chosen != server.serving:

@@ -121,7 +121,7 @@ REQUEST = _record(
     left="i4",
     right="i4",
 )
-NOTICE = _record(time="f8", per_size="i8", file="i4", length="i4")
+NOTICE = _record(time="f8", log_work="i8", file="i4", length="i4")
 ENTRY = _record(time="f8", lane="i8")
 SIZE_CLASS = _record(count="f8", total_slowdown="f8")
 

@@ -167,6 +167,11 @@ def test_a_client_rate_is_no_part_of_what_agents_must_agree_on():
     assert pair.with_client_rate("1 kB/s").fingerprint == pair.fingerprint
 
 
+def test_the_option_replaces_or_lifts_the_scenarios_limits():
+    slow = load_scenario("pair").with_client_rate(0.01)
+    assert simulate(slow, client_rate="unlimited", duration=100) == simulate("pair", duration=100)
+
+
 def test_what_cannot_follow_a_client_rate_says_so():
     with pytest.raises(InputError, match="the clients of f1 have a limited rate"):
         solve(load_scenario("pair").with_client_rate(1))

@@ -138,7 +138,7 @@ def test_the_report_of_a_trace_opens_with_the_gain_against_client_speed(tmp_path
     page, plots = report(compare("pair", "sized", workload=Listed([(0.0, 0, 2.0)])), tmp_path)
     assert next(iter(plots)) == "Gain against client speed"
     assert {"unlimited", "0.5 × a server"} <= plots["Gain against client speed"]
-    assert page.index("in servers") < page.index("(bound)")
+    assert page.index("× a server") < page.index("(bound)")
 
 
 def test_users_names_stay_text(tmp_path):

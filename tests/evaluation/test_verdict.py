@@ -13,9 +13,10 @@ ONE_DOWNLOAD = Listed([(0.0, 0, 8000.0)])
 def test_on_a_trace_it_gives_the_gain_at_each_client_speed():
     comparison = compare(PAIR, ["max-weight", "sized"], workload=ONE_DOWNLOAD)
     assert comparison.verdict == (
-        "Run sized with the order shortest. The mean download takes 4 s, which is 50% less than "
-        "the 8 s behind a load balancer (least connections). That is for clients that can take "
-        "2 kB/s; at 1 kB/s it is no less, and at 250 B/s it is no less."
+        "Run sized with the order shortest and a guard of 0.25. The mean download takes 4 s, "
+        "against 8 s behind a load balancer (least connections), so it is 50% shorter. That is for "
+        "clients that can take 2 kB/s; a download is no shorter at 1 kB/s, and no shorter at "
+        "250 B/s."
     )
     assert [tuple(dict(speed).values()) for speed in comparison.client_speeds] == [
         (None, None, 8, 4),
@@ -42,9 +43,24 @@ def test_given_a_client_rate_it_speaks_of_those_clients_alone(rate, opening, end
 
 def test_with_unequal_costs_it_gives_the_saving_in_cost_too():
     comparison = compare("trio", ["whittle", "least-conn"], duration=20_000)
-    ours, theirs = (comparison.policies[name].cost for name in ("whittle", "least-conn"))
-    assert f"the cost is {1 - ours / theirs:.0%} less" in comparison.verdict
-    assert "can take a rate of 0.5; slower ones gain less" in comparison.verdict
+    ours, theirs = (comparison.policies[name].simulation.cost for name in ("whittle", "least-conn"))
+    assert f"the cost is {1 - ours / theirs:.0%} lower" in comparison.verdict
+    assert "can take a rate of 0.5; --client-rate tells" in comparison.verdict
+
+
+def test_an_exact_cost_is_not_set_against_a_short_run_of_a_load_balancer():
+    """On these requests the balancer is lucky, and near the long-run cost of `max-weight`."""
+    comparison = compare("n-model", ["max-weight", "least-conn"], duration=3000, seed=3)
+    ours, theirs = (comparison.policies[name] for name in ("max-weight", "least-conn"))
+    assert ours.cost > 0.95 * theirs.cost > ours.simulation.cost
+    assert comparison.verdict.startswith("Run max-weight")
+
+
+def test_chance_is_not_reported_as_beating_the_optimum():
+    queue = network([1], [{"arrival_rate": 0.5, "servers": [0]}])
+    runs = [compare(queue, ["sized", "optimal"], duration=2000, seed=seed) for seed in range(4)]
+    assert any(run.policies["sized"].gap < 0 for run in runs)
+    assert not any("beats optimal" in run._repr_html_() for run in runs)
 
 
 def test_a_trace_costs_what_its_downloads_take_to_their_end():

@@ -35,5 +35,14 @@ def test_on_the_same_servers_no_flood_of_cheap_requests_outbids_a_dear_one():
     assert dear < bid(site, "f0", "s0", 1_000_000, 5 * MB)
 
 
+@pytest.mark.parametrize("cheap_on", [[0], [0, 1], [0, 1, 2]])
+def test_on_other_servers_a_full_queue_does_not_outbid_a_thousand_times_its_cost(cheap_on):
+    stored = {1: cheap_on, 1000: [0, 1], 2: [0], 3: [1]}
+    files = [{"arrival_rate": 1, "cost": cost, "servers": on} for cost, on in stored.items()]
+    site = network([10 * MB] * 3, files)
+    cheap = bid(site, "f0", "s0", 10_000 if len(cheap_on) > 1 else 5000, 5 * MB)
+    assert bid(site, "f1", "s0", 1, 20 * MB) < cheap
+
+
 def test_a_leader_with_nothing_left_still_makes_a_finite_bid():
     assert bid(load_scenario("w"), "f1", "s1", 1, 0.0).as_index < -1e20

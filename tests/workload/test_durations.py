@@ -54,6 +54,8 @@ def speeds(done):
             log_of("171050000{n};/{n};{size};{s}", "time;path;bytes;duration\n").replace(".", ","),
             [],
         ),
+        (log_of('171050000{n},/{n},{size},"{ms:,}"', "time,path,bytes,duration_ms\n"), []),
+        (log_of("171050000{n},/{n},{size},0.1,{ms}", "time,path,bytes,latency,elapsed_ms\n"), []),
         (log_of("171050000{n},/{n},{size},{s:.3f}", "time,path,bytes,took\n"), ["duration=4"]),
     ],
 )
@@ -73,8 +75,10 @@ def test_sampling_a_long_log_adds_no_bias(fit):
 
 def test_the_field_and_unit_that_were_taken_are_shown(fit):
     said = fit(log_of(CLF + " {s:.3f}").replace(" 3.000", " 0.000")).stdout
-    assert "Clients reached 1 MB/s" in said
-    assert "'extra3' read as s, which 40% of the bytes have" in said
+    assert "Clients reached a median of 1 MB/s" in said
+    assert "the field 'extra3', in s;" in said
+    assert "Only 40% of the bytes have one" in said
+    assert "no duration above zero" in fit(log_of(CLF + " 0.000")).stdout
 
 
 def test_an_unknown_unit_is_asked_for_and_not_guessed(fit):

@@ -31,6 +31,7 @@ _UNIT = "|".join(_UNIT_OF_WORD)
 _STEMS = "(?:request|response|total)time|rt|timetaken|(?:request)?duration|(?:time)?elapsed|latency"
 _NAME = re.compile(rf"({_STEMS})(?:in)?({_UNIT})?")
 _VALUE = re.compile(rf"(\d{{1,20}}(?:[.,]\d{{0,20}})?(?:e-?\d{{1,2}})?) ?({_UNIT})?", re.IGNORECASE)
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _AS_NGINX_WRITES_IT = re.compile(r"\d+\.\d{3}")
 # By their makers' definitions: nginx's two, and the W3C field as IIS writes it. CloudFront's has
 # the same name and is in seconds, but always has a fraction.
@@ -43,9 +44,11 @@ class DurationField(NamedTuple):
     name: str
     unit: str | None
     """Of values that name none; None if that cannot be told."""
+    thousands: str
+    """The mark that groups its digits; empty if there is none."""
 
     def seconds(self, cells: Cells) -> float | None:
-        value = _parsed(next((value for name, value in cells if name == self.name), None))
+        value = _parsed(dict(cells).get(self.name), self.thousands)
         if value is None or not (unit := value[1] or self.unit):
             return None
         seconds = value[0] / UNITS_PER_SECOND[unit]
@@ -64,10 +67,14 @@ def find_durations(log_format: Format, head: Sequence[str], hints: Hints) -> Dur
         found: str | None = _named(hints.duration, list(columns))
     else:
         taken = (log_format.fields or {}).values()
-        found = next((n for n in columns if n not in taken and _is_usual(n, columns[n])), None)
+        usual = (name for name in columns if name not in taken and _is_usual(name, columns[name]))
+        found = min(usual, key=_doubt, default=None)
     if found is None:
         return None
-    return DurationField(found, hints.duration_unit or _unit(found, columns[found]))
+    texts = [str(value).strip() for value in columns[found]]
+    thousands = _thousands_mark(found, columns[found], hints)
+    unit = hints.duration_unit or _unit(found, [text.replace(thousands, "") for text in texts])
+    return DurationField(found, unit, thousands)
 
 
 class Speeds:
@@ -85,7 +92,7 @@ class Speeds:
         self, field: DurationField, log_format: Format, lines: Sequence[str], sizes: Floats
     ) -> None:
         """Only the lines at evenly spaced bytes are read, which costs little and adds no bias."""
-        step = sizes.sum() / _SAMPLES_PER_PAGE
+        step = float(sizes.sum()) / _SAMPLES_PER_PAGE
         marks = (np.arange(_SAMPLES_PER_PAGE) + 0.5) * step
         for at, count in Counter(sizes.cumsum().searchsorted(marks).tolist()).items():
             if seconds := field.seconds(log_format.cells(lines[at])):
@@ -114,16 +121,41 @@ def _is_usual(name: str, values: list[object]) -> bool:
     if name.startswith(UNNAMED):
         return all(_AS_NGINX_WRITES_IT.fullmatch(str(value)) for value in values)
     is_ours = "upstream" not in name.lower() and "header" not in name.lower()
-    return bool(is_ours and _parts_of_name(name) and any(map(_parsed, values)))
+    return bool(is_ours and _parts_of_name(name) and any(map(_is_number, values)))
 
 
-def _unit(name: str, values: list[object]) -> str | None:
+def _is_number(value: object) -> bool:
+    return bool(_parsed(value) or _GROUPED.fullmatch(str(value).strip()))
+
+
+def _doubt(name: str) -> tuple[bool, bool]:
+    """A sort key. A latency may be only the time to the first byte, and a named unit is surest."""
+    stem, word = _parts_of_name(name) or ("", None)
+    return stem == "latency", word is None
+
+
+def _thousands_mark(name: str, values: list[object], hints: Hints) -> str:
+    """Is 1,250 about one, or about a thousand? Whole numbers beside it tell, or else its unit."""
+    if hints.decimal_mark:
+        return "," if hints.decimal_mark == "." else "."
+    texts = [value.strip() for value in values if isinstance(value, str)]
+    marked = [text for text in texts if set(".,") & set(text)]
+    if not marked or not all(map(_GROUPED.fullmatch, marked)):
+        return ""
+    mark = marked[0][-4]
+    _, word = _parts_of_name(name) or ("", None)
+    is_fine = (hints.duration_unit or _UNIT_OF_WORD.get(word or "", "s")) != "s"
+    has_hundreds = any(text.isdecimal() and len(text) in {2, 3} for text in texts)
+    return mark if has_hundreds or (is_fine and mark == ",") else ""
+
+
+def _unit(name: str, values: list[str]) -> str | None:
     stem, word = _parts_of_name(name) or ("", None)
     if word:
         return _UNIT_OF_WORD[word]
     if written := next((value[1] for value in map(_parsed, values) if value and value[1]), None):
         return written
-    if any(set(".,") & set(str(value)) for value in values):
+    if any(set(".,") & set(value) for value in values):
         return "s"
     return _UNIT_OF_WHOLE_NUMBERS.get(stem)
 
@@ -134,9 +166,9 @@ def _parts_of_name(name: str) -> tuple[str, str | None] | None:
     return match and (match[1], match[2])
 
 
-def _parsed(value: object) -> tuple[float, str | None] | None:
+def _parsed(value: object, thousands: str = "") -> tuple[float, str | None] | None:
     """The number, and the unit if one is written after it."""
-    match = _VALUE.fullmatch(str(value)[:64].strip(" \t\xa0'\""))
+    match = _VALUE.fullmatch(str(value)[:64].replace(thousands, "").strip(" \t\xa0'\""))
     if match is None:
         return None
     return float(match[1].replace(",", ".")), _UNIT_OF_WORD.get((match[2] or "").lower())
