@@ -2,15 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := cli deploy delivery monitor evaluation agents broker protocol workload scheduling
 
-.PHONY: run test test-compose lint paper bench clean
+.PHONY: run test test-slow test-compose lint paper bench clean compiled
 
 run: .venv/product
 	$(BIN)/whittlecdn run trio
 
 # The tests start hundreds of processes, and many of them wait on real timers.
-test: .venv/dev
-	$(BIN)/python -m compileall -q $(FOLDERS)
+test: compiled
 	$(BIN)/pytest -n 4 --dist worksteal
+
+test-slow: compiled
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Once, rather than in every process that the tests start.
+compiled: .venv/dev
+	$(BIN)/python -m compileall -q $(FOLDERS)
+	$(BIN)/whittlecdn simulate pair --duration 100 >/dev/null
 
 test-compose: .venv/dev
 	$(BIN)/pytest -m compose

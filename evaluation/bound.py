@@ -9,7 +9,7 @@ of the k dearest. So where pooling the dearest k gives a greater length than tak
 the excess is added.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,14 +18,14 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.simulator.model import Model
-from whittlecdn.scheduling.arrays import Floats, Ints
+from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.costs import Cost, PowerCost
 from whittlecdn.scheduling.fields import LARGEST
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server
-from whittlecdn.workload.requests import Block, Workload
+from whittlecdn.workload.requests import Block, Transformed
 
 _MOST_LEVELS = 4
 """How many sets of dearest file types are tried. Each takes up to two simulations."""
@@ -93,7 +93,7 @@ def _partitions(files: Sequence[FileType], chosen: list[int]) -> set[_Partition]
 
 
 @dataclass(frozen=True)
-class _Group:
+class _PooledQueue:
     """File types that are served as one queue."""
 
     members: Sequence[int]
@@ -101,9 +101,9 @@ class _Group:
     client_rate: float | None = None
 
 
-def _apart(files: Sequence[FileType], speeds: Floats | None = None) -> list[_Group]:
+def _apart(files: Sequence[FileType], speeds: Floats | None = None) -> list[_PooledQueue]:
     return [
-        _Group([number], file.cost, None if speeds is None else speeds.item(number))
+        _PooledQueue([number], file.cost, None if speeds is None else speeds.item(number))
         for number, file in enumerate(files)
     ]
 
@@ -111,7 +111,7 @@ def _apart(files: Sequence[FileType], speeds: Floats | None = None) -> list[_Gro
 def _pooled_length(
     experiment: Experiment, files: Sequence[FileType], partition: _Partition
 ) -> float:
-    groups = [_Group(members, PowerCost()) for members in sorted(map(sorted, partition))]
+    groups = [_PooledQueue(members, PowerCost()) for members in sorted(map(sorted, partition))]
     unions = ({s for number in group.members for s in files[number].servers} for group in groups)
     servers = experiment.scenario.servers
     rates = [sum(servers[name].rate for name in sorted(union)) for union in unions]
@@ -119,7 +119,7 @@ def _pooled_length(
 
 
 def _costs(
-    experiment: Experiment, groups: Sequence[_Group], rates: Sequence[float]
+    experiment: Experiment, groups: Sequence[_PooledQueue], rates: Sequence[float]
 ) -> tuple[Floats, float]:
     """Each group's cost on a server of its own with that rate, and the requests in one run."""
     group_of_file = np.full(len(experiment.scenario.files), _LEFT_OUT)
@@ -135,28 +135,11 @@ def _costs(
     relaxed = Scenario.model_construct(servers=servers, files=files)
     # With one queue to a server, any policy that wastes nothing will do.
     model = Model(relaxed, POLICIES["max-weight"], Discipline(Order.SHORTEST, guard=0))
-    regrouped = _Regrouped(experiment.workload, group_of_file)
-    tally = replace(experiment, workload=regrouped).tally(model)
+
+    def regroup(block: Block) -> Block:
+        owners = group_of_file[block.files]
+        kept = owners != _LEFT_OUT
+        return Block(block.times[kept], owners[kept], block.sizes[kept])
+
+    tally = replace(experiment, workload=Transformed(experiment.workload, regroup)).tally(model)
     return tally.costs / experiment.replications, tally.sent.sum() / experiment.replications
-
-
-@dataclass(frozen=True)
-class _Regrouped:
-    """A workload's requests, each for the group of its file type."""
-
-    workload: Workload
-    group_of_file: Ints
-
-    @property
-    def span(self) -> float:
-        return self.workload.span
-
-    @property
-    def request_rate(self) -> float:
-        return self.workload.request_rate
-
-    def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
-        for times, files, sizes in self.workload.blocks(seed, replication):
-            groups = self.group_of_file[files]
-            kept = groups != _LEFT_OUT
-            yield Block(times[kept], groups[kept], sizes[kept])

@@ -1,7 +1,7 @@
 """What every workload is: requests in blocks, the same for load generator and simulator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -38,6 +38,25 @@ class Workload(Protocol):
 
     def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
         """The requests, a pure function of the arguments. A block may be empty."""
+
+
+@dataclass(frozen=True)
+class Transformed:
+    """Another workload, with a change made to each of its blocks."""
+
+    workload: Workload
+    transform: Callable[[Block], Block]
+
+    @property
+    def span(self) -> float:
+        return self.workload.span
+
+    @property
+    def request_rate(self) -> float:
+        return self.workload.request_rate
+
+    def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
+        return map(self.transform, self.workload.blocks(seed, replication))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The same comparison under lighter and heavier traffic."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.stability import bottleneck
-from whittlecdn.workload.requests import Block, Workload
+from whittlecdn.workload.requests import Transformed, Workload
 from whittlecdn.workload.synthetic import Synthetic
 
 _LOADS = [0.3, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93]
@@ -28,26 +27,6 @@ class Sweep:
     """Where on the axis the comparison itself stands."""
     costs: dict[str, list[float]]
     """Not a number where the policy is unstable."""
-
-
-@dataclass(frozen=True)
-class _Resized:
-    """A trace's own timing, with every request larger or smaller."""
-
-    trace: Workload
-    factor: float
-
-    @property
-    def span(self) -> float:
-        return self.trace.span
-
-    @property
-    def request_rate(self) -> float:
-        return self.trace.request_rate
-
-    def blocks(self, seed: int, replication: int = 0) -> Iterator[Block]:
-        for block in self.trace.blocks(seed, replication):
-            yield block._replace(sizes=block.sizes * self.factor)
 
 
 def sweep(base: Experiment, policies: dict[str, Policy], progress: Progress) -> Sweep:
@@ -68,7 +47,10 @@ def sweep(base: Experiment, policies: dict[str, Policy], progress: Progress) -> 
 def _scaled(base: Experiment, factor: float) -> Experiment:
     scenario, window = base.scenario.scaled(factor), base.window
     if base.replay:
-        workload: Workload = _Resized(base.workload, factor)
+        # A trace keeps its own timing, with every request larger or smaller.
+        workload: Workload = Transformed(
+            base.workload, lambda block: block._replace(sizes=block.sizes * factor)
+        )
     else:
         workload = Synthetic(scenario)
         if factor > 1:  # No more requests than the comparison itself had.

@@ -8,7 +8,9 @@ from whittlecdn.agents.queue.deduplication import Deduplicator
 from whittlecdn.agents.server import ServerAgent
 
 
-@pytest.mark.parametrize("first", range(0, 200, 25))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(25, 200, 25))]
+)
 def test_invariants_hold_whatever_goes_wrong(first):
     for seed in range(first, first + 25):
         run_seed(seed)

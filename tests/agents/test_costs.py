@@ -47,12 +47,14 @@ def corrected_cost(name, policy):
     return run(scenario, policy, DURATION, warmup=0).cost / luck(scenario)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["whittle", "max-weight"])
 @pytest.mark.parametrize("name", ["pair", "trio", "w"])
 def test_agents_reproduce_the_known_cost(name, policy):
     assert corrected_cost(name, policy) == pytest.approx(KNOWN_COSTS[name][policy], rel=TOLERANCE)
 
 
+@pytest.mark.slow
 def test_serving_the_largest_index_does_not(monkeypatch):
     """On `pair`, where that mistake costs least."""
     monkeypatch.setattr(ServerAgent, "_choose", largest_index)

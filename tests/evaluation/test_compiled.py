@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 INNER = """
 from typing import NamedTuple
 from whittlecdn.evaluation.compiled import inlined
@@ -28,6 +30,7 @@ print(outer.advance(inner.make(0)), len(outer.advance.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_used_until_an_upgrade_changes_what_was_compiled(tmp_path):
     def result_and_cache_hits(name, step):
         (tmp_path / "inner.py").write_text(INNER.format(name=name, step=step))

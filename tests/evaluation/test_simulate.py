@@ -57,6 +57,7 @@ def test_costs_agree_on_the_ring(policy):
     assert_agrees(simulate("ring", policy, duration=100_000), *SIMULATED_RING[policy])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replications", [1, 3])
 def test_intervals_cover_the_exact_cost_about_95_times_in_100(replications):
     queue, duration = one_queue(0.5), 20_000 / replications

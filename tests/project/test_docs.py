@@ -43,6 +43,7 @@ def steps(page):
             yield f"_pathlib.Path({name[1]!r}).write_text({body!r}, encoding='utf-8')"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

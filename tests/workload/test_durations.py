@@ -55,6 +55,11 @@ def speeds(done):
             [],
         ),
         (log_of('171050000{n},/{n},{size},"{ms:,}"', "time,path,bytes,duration_ms\n"), []),
+        (log_of("171050000{n},/{n},{size},{s:.2E}", "time,path,bytes,duration\n"), []),
+        (
+            log_of("171050000{n};/{n};{size};{ms:_}", "time;path;size;rt_ms\n").replace("_0", " 0"),
+            [],
+        ),
         (log_of("171050000{n},/{n},{size},0.1,{ms}", "time,path,bytes,latency,elapsed_ms\n"), []),
         (log_of("171050000{n},/{n},{size},{s:.3f}", "time,path,bytes,took\n"), ["duration=4"]),
     ],

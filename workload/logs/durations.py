@@ -13,6 +13,7 @@ from whittlecdn.scheduling.errors import InputError, unknown
 from whittlecdn.workload.logs.columns import folded, shown
 from whittlecdn.workload.logs.formats import UNNAMED, Cells, Format
 from whittlecdn.workload.logs.hints import ABSENT, UNITS_PER_SECOND, Hints
+from whittlecdn.workload.logs.values import plain
 
 _LINES_TO_DETECT = 200
 _SAMPLES_PER_PAGE = 100
@@ -23,14 +24,16 @@ _SHORTEST_S, _LONGEST_S = 1e-9, 1e6
 _UNITS = {
     "s": "s sec secs seconds",
     "ms": "ms msec millis milliseconds",
-    "us": "us µs μs usec micros microseconds",
+    "us": "us μs usec micros microseconds",
     "ns": "ns nsec nanos nanoseconds",
 }
 _UNIT_OF_WORD = {word: unit for unit, words in _UNITS.items() for word in words.split()}
 _UNIT = "|".join(_UNIT_OF_WORD)
 _STEMS = "(?:request|response|total)time|rt|timetaken|(?:request)?duration|(?:time)?elapsed|latency"
 _NAME = re.compile(rf"({_STEMS})(?:in)?({_UNIT})?")
-_VALUE = re.compile(rf"(\d{{1,20}}(?:[.,]\d{{0,20}})?(?:e-?\d{{1,2}})?) ?({_UNIT})?", re.IGNORECASE)
+_VALUE = re.compile(
+    rf"(\d{{1,20}}(?:[.,]\d{{0,20}})?(?:e[-+]?\d{{1,2}})?) ?({_UNIT})?", re.IGNORECASE
+)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _AS_NGINX_WRITES_IT = re.compile(r"\d+\.\d{3}")
 # By their makers' definitions: nginx's two, and the W3C field as IIS writes it. CloudFront's has
@@ -71,7 +74,7 @@ def find_durations(log_format: Format, head: Sequence[str], hints: Hints) -> Dur
         found = min(usual, key=_doubt, default=None)
     if found is None:
         return None
-    texts = [str(value).strip() for value in columns[found]]
+    texts = list(map(plain, columns[found]))
     thousands = _thousands_mark(found, columns[found], hints)
     unit = hints.duration_unit or _unit(found, [text.replace(thousands, "") for text in texts])
     return DurationField(found, unit, thousands)
@@ -125,7 +128,7 @@ def _is_usual(name: str, values: list[object]) -> bool:
 
 
 def _is_number(value: object) -> bool:
-    return bool(_parsed(value) or _GROUPED.fullmatch(str(value).strip()))
+    return bool(_parsed(value) or _GROUPED.fullmatch(plain(value)))
 
 
 def _doubt(name: str) -> tuple[bool, bool]:
@@ -138,7 +141,7 @@ def _thousands_mark(name: str, values: list[object], hints: Hints) -> str:
     """Is 1,250 about one, or about a thousand? Whole numbers beside it tell, or else its unit."""
     if hints.decimal_mark:
         return "," if hints.decimal_mark == "." else "."
-    texts = [value.strip() for value in values if isinstance(value, str)]
+    texts = [plain(value) for value in values if isinstance(value, str)]
     marked = [text for text in texts if set(".,") & set(text)]
     if not marked or not all(map(_GROUPED.fullmatch, marked)):
         return ""
@@ -168,7 +171,7 @@ def _parts_of_name(name: str) -> tuple[str, str | None] | None:
 
 def _parsed(value: object, thousands: str = "") -> tuple[float, str | None] | None:
     """The number, and the unit if one is written after it."""
-    match = _VALUE.fullmatch(str(value)[:64].replace(thousands, "").strip(" \t\xa0'\""))
+    match = _VALUE.fullmatch(plain(value).replace(thousands, ""))
     if match is None:
         return None
     return float(match[1].replace(",", ".")), _UNIT_OF_WORD.get((match[2] or "").lower())

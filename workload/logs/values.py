@@ -66,11 +66,11 @@ def url_paths(targets: Sequence[Any]) -> list[str]:
 
 def _is_get(method: object) -> bool:
     """A field called "request" may hold a request line, or a bare path that names no method."""
-    return _GET.match(_plain(method)) is not None
+    return _GET.match(plain(method)) is not None
 
 
 def _status(value: object) -> float:
-    text = _plain(value).partition(" ")[0]
+    text = plain(value).partition(" ")[0]
     with suppress(ValueError):
         return 0 if text == "-" else float(text.replace(",", "."))
     return math.nan
@@ -106,7 +106,7 @@ class SizeParser:
         """Bytes; 0 for a blank, and NaN for what is no size."""
         sizes = self._as_written(values)
         if self._bytes_per_unit != 1:
-            sizes[[not _plain(value)[-1:].isalpha() for value in values]] *= self._bytes_per_unit
+            sizes[[not plain(value)[-1:].isalpha() for value in values]] *= self._bytes_per_unit
         return sizes
 
     def _as_written(self, values: Sequence[Any]) -> Floats:
@@ -121,7 +121,7 @@ class SizeParser:
     def _size(self, value: object) -> float:
         if type(value) is int or type(value) is float:
             return float(value) if abs(value) < LARGEST else math.nan
-        text = _plain(value)
+        text = plain(value)
         if text.lower() in _NO_VALUE:
             return 0
         if grouped := _GROUPED.fullmatch(text):
@@ -138,7 +138,7 @@ class SizeParser:
         """Is 1.234 about one, or about a thousand? The other sizes usually tell."""
         if self._decimal_mark is None:
             other_mark = "," if mark == "." else "."
-            nearby = [_plain(value) for value in self._neighbours]
+            nearby = [plain(value) for value in self._neighbours]
             fractions = (_DECIMAL.fullmatch(n) for n in nearby if not _GROUPED.fullmatch(n))
             if fraction := next(filter(None, fractions), None):
                 self._decimal_mark = fraction[1]
@@ -153,6 +153,7 @@ class SizeParser:
         return self._decimal_mark
 
 
-def _plain(value: object) -> str:
+def plain(value: object) -> str:
+    """A short value without its quotes, its spaces between thousands, or unusual digits."""
     text = unicodedata.normalize("NFKC", str(value)[: _LONGEST_VALUE + 1])
     return _SPACERS.sub("", text.strip(_PADDING))
