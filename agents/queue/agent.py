@@ -84,7 +84,7 @@ class QueueAgent(Agent):
     def speak(self, now: float) -> Sequence[Message]:
         messages: list[Message] = []
         if moved := self._ledger.changed or self._has_stale_bids:
-            self._bid_length, self._bid_work = self.transfer.ready, self.transfer.work_left
+            self._bid_length, self._bid_work = self.transfer.ready, self._work_left
         changed = moved or self._must_publish
         if changed or self._must_repeat:
             messages.append(self._index(now, changed=changed))
@@ -105,9 +105,13 @@ class QueueAgent(Agent):
         return {"waiting": ledger.length, "done": ledger.done, "refused": ledger.refused}
 
     @property
+    def _work_left(self) -> float:
+        return self.transfer.work_left if self._policy.knows_sizes else 0.0
+
+    @property
     def _has_stale_bids(self) -> bool:
         """A leader's mere progress does not count: bids change on events, not with the clock."""
-        has_new_leader = self._policy.knows_sizes and self.transfer.work_left > self._bid_work
+        has_new_leader = self._work_left > self._bid_work
         return has_new_leader or self.transfer.ready != self._bid_length
 
     def _take_grant(self, grant: Grant, now: float) -> None:

@@ -25,7 +25,7 @@ class Transfer:
 
     @property
     def work_left(self) -> float:
-        """In the leader of those requests; zero if there is none."""
+        """In the leader of those requests; zero if there is none. Only `sized` needs it."""
         raise NotImplementedError
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
