@@ -25,8 +25,7 @@ def refuse_overload(scenario: Scenario, allow_overload: bool) -> None:
 
 def warn_of_ignored_costs(scenario: Scenario, policy: str) -> None:
     """For a command that is about to serve real files."""
-    costs = {file.cost for file in scenario.files.values()}
-    if policy.lower() == "whittle" and len(costs) > 1:
+    if policy.lower() == "whittle" and scenario.has_unequal_costs:
         output.warn(
             "under whittle a busy file type outbids all others, whatever they cost; "
             "pass --policy sized to every queue and server to have servers weigh the costs"

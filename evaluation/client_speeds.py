@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from whittlecdn.evaluation.inputs import Progress
@@ -22,9 +21,9 @@ class ClientSpeed(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    client_rate: float | None
+    client_rate: float | None = None
     """None for no limit."""
-    in_servers: float | None
+    in_servers: float | None = None
     """That rate, over the median server's."""
     balancer_time: float
     policy_time: float
@@ -35,16 +34,16 @@ class ClientSpeed(BaseModel):
 
 
 def by_client_speed(
-    experiment: Experiment, policy: Policy, progress: Progress
+    experiment: Experiment, policy: Policy, unlimited: ClientSpeed, progress: Progress
 ) -> list[ClientSpeed]:
-    """From the fastest clients to the slowest. The experiment has no limit of its own."""
+    """From the fastest clients to the slowest, starting with the experiment's own, `unlimited`."""
     scenario = experiment.scenario
     server_rate, most = scenario.median_rate, top_speed(scenario)
     # A limit above the servers' summed rates is the same as none.
-    speeds = [None, *(speed for speed in _SPEEDS if speed <= 1 or speed * server_rate < most)]
-    found = []
+    speeds = [speed for speed in _SPEEDS if speed <= 1 or speed * server_rate < most]
+    found = [unlimited]
     for number, speed in enumerate(speeds, start=1):
-        rate = speed and speed * server_rate
+        rate = speed * server_rate
         limited = replace(experiment, scenario=scenario.with_client_rate(rate))
         theirs, ours = (limited.run(each).mean_time for each in (LOAD_BALANCER, policy))
         if theirs and ours:
@@ -58,5 +57,5 @@ def by_client_speed(
 
 
 def top_speed(scenario: Scenario) -> float:
-    """The most that the servers can give any one download."""
-    return float(np.max(Network.of(scenario).pooled_rates))
+    """The most that any one download can get."""
+    return float(Network.of(scenario).top_speeds.max())

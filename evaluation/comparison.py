@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Unpack
 
 from whittlecdn.evaluation.bound import Bound, lower_bound
-from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, by_client_speed
+from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed, by_client_speed
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
 from whittlecdn.evaluation.inputs import (
@@ -117,11 +117,13 @@ def _concluded(
         with suppress(RunError):
             balancer = next((e for e in entries.values() if e.policy is LOAD_BALANCER), None)
             balancer = balancer or _entry(experiment, LOAD_BALANCER, quietly)
-            if experiment.replay and not experiment.scenario.limits_clients:
-                speeds = by_client_speed(experiment, entries[best].policy, progress)
+            theirs, ours = balancer.mean_time, entries[best].mean_time
+            if theirs and ours and experiment.replay and not experiment.scenario.limits_clients:
+                unlimited = ClientSpeed(balancer_time=theirs, policy_time=ours)
+                speeds = by_client_speed(experiment, entries[best].policy, unlimited, progress)
     runs = [entry.simulation for entry in entries.values() if entry.simulation]
     return Comparison(
-        verdict=verdict(experiment, entries, balancer, speeds),
+        verdict=verdict(experiment, entries, best, balancer, speeds),
         recommended=best,
         client_speeds=speeds,
         bound=_bound(experiment, entries.values()),

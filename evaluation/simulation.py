@@ -165,8 +165,9 @@ class Experiment:
 
     def _growing(self, model: Model, tally: Tally) -> list[str]:
         """The file types that the policy does not keep up with; of a trace, never serves."""
-        growing = np.flatnonzero(tally.unfinished) if self.replay else tally.growing()
-        if len(growing) and not (self.steady or self.replay):
+        if self.replay:
+            growing = np.flatnonzero(tally.unfinished)
+        elif len(growing := tally.growing()) and not self.steady:
             # A crowd or a daily peak may just not have drained yet: judge without them.
             calm = Synthetic(Scenario(servers=self.scenario.servers, files=self.scenario.files))
             growing = replace(self, workload=calm).tally(model).growing()

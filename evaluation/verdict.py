@@ -30,11 +30,11 @@ def recommended(entries: Mapping[str, Entry]) -> str | None:
 def verdict(
     experiment: Experiment,
     entries: Mapping[str, Entry],
+    name: str | None,
     balancer: Entry | None,
     speeds: Sequence[ClientSpeed],
 ) -> str:
-    """`balancer` is the entry of least connections; None or unstable if it cannot keep up."""
-    name = recommended(entries)
+    """`name` is the policy `recommended`. `balancer` is None or unstable if it cannot keep up."""
     if name is None:
         if any(entry.policy.runs_live for entry in entries.values()):
             return (
@@ -59,7 +59,7 @@ def verdict(
         f"{takes}, against {figure(balancer.mean_time, 3)} s behind a load balancer (least "
         f"connections), so it is {_change(time_ratio, 'shorter', 'longer')}"
     )
-    if len({file.cost for file in experiment.scenario.files.values()}) > 1:
+    if experiment.scenario.has_unequal_costs:
         gain += f" and the cost is {_change(cost_ratio, 'lower', 'higher')}"
     return f"{advice} {gain}. {clients}"
 

@@ -187,6 +187,10 @@ class Scenario(Table):
         return statistics.median(server.rate for server in self.servers.values())
 
     @property
+    def has_unequal_costs(self) -> bool:
+        return len({file.cost for file in self.files.values()}) > 1
+
+    @property
     def limits_clients(self) -> bool:
         return any(file.client_rate for file in self.files.values())
 

@@ -95,10 +95,9 @@ def _arrive(state: SimulatorState, file: int, size: float) -> None:
     if run.rule < LEAST_CONNECTIONS:
         join(state, file, number)
     else:
-        replica = least_connected(state, queue)
-        request.server = state.slots[state.slot_of_replica[replica]].server
-        join(state, state.lane_of_replica[replica], number)
-        _connect(state, request, state.lane_of_replica[replica], 1)
+        lane = state.lane_of_replica[least_connected(state, queue)]
+        join(state, lane, number)
+        _connect(state, lane, 1)
 
 
 @inlined
@@ -108,15 +107,15 @@ def _depart(state: SimulatorState, lane: int) -> int:
     request = state.requests[number]
     request.left, run.free_request = run.free_request, number
     if run.rule >= LEAST_CONNECTIONS:
-        _connect(state, request, lane, -1)
+        _connect(state, lane, -1)
     if request.arrived >= run.timed_from:
         _record_time(state, request)
     return widened(request.file)
 
 
 @inlined
-def _connect(state: SimulatorState, request: Record, lane: int, change: int) -> None:
-    state.servers[request.server].connections += change
+def _connect(state: SimulatorState, lane: int, change: int) -> None:
+    state.servers[state.links[lane].server].connections += change
     if state.run[0].limits_clients:
         share_among_connections(state, lane)
 

@@ -4,7 +4,8 @@ A *queue* is a file type's length and cost. A *lane* is a set of requests that s
 queue's requests when servers pool, and a server's connections of one client rate when they do not.
 A *slot* is a replica as its server sees it. Records keep together what one event touches, so that
 a large network waits for memory as seldom as it can; `lookahead` hides most of the rest. For the
-same reason, what only client rates need stands apart, in `links` and `offers`.
+same reason, what only client rates or unpooled lanes need stands apart, in `links` and
+`offers`.
 """
 
 import math
@@ -117,7 +118,6 @@ REQUEST = _record(
     arrived="f8",
     size="f8",
     file="i4",
-    server="i4",  # Without pooling.
     left="i4",
     right="i4",
 )
