@@ -14,7 +14,7 @@ from pathlib import Path
 from testkit.downloads import serve
 from testkit.log_samples import combined, log_text
 from testkit.processes import whittlecdn, whittlecdn_json
-from tests.compatibility.release import CHECKOUT, unpack
+from testkit.release import CHECKOUT, unpack
 
 SCENARIOS = "fit.toml", "generate.toml", "serve.toml"
 COMPOSE_FILES = {

@@ -7,7 +7,8 @@ import pytest
 
 from testkit.downloads import ask, begin, checksum, free_urls, write_file
 from testkit.processes import Process, wait_for
-from tests.compatibility.release import RECORDED, RELEASED, is_in_history, unpack
+from testkit.release import RELEASED, is_in_history, unpack
+from tests.compatibility import RECORDED
 
 BOTH_WAYS = pytest.mark.parametrize(
     ("one", "other"), [("released", "current"), ("current", "released")]

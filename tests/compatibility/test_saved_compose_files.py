@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from testkit.downloads import ask, checksum, write_file
-from tests.compatibility.release import RECORDED
+from tests.compatibility import RECORDED
 from tests.support.compose import Project, assert_all_done
 
 pytestmark = pytest.mark.compose

@@ -11,7 +11,8 @@ import typer.main
 import yaml
 
 from testkit.downloads import ask, checksum, serve, write_file
-from tests.compatibility.release import CHECKOUT, RECORDED
+from testkit.release import CHECKOUT
+from tests.compatibility import RECORDED
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import load_scenario, simulate, solve
 from whittlecdn.scheduling.policy_file import load_policy

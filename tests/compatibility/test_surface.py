@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.compatibility.release import RECORDED
+from tests.compatibility import RECORDED
 from tests.compatibility.surface import PARTS, breaks
 
 OFFERED = json.loads((RECORDED / "surface.json").read_text(encoding="utf-8"))

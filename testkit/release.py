@@ -1,4 +1,4 @@
-"""A released commit: the files recorded from it, and its code, taken from this repository."""
+"""The code of a released commit, taken from this repository's history."""
 
 import io
 import os
@@ -7,9 +7,8 @@ import sys
 import tarfile
 from pathlib import Path
 
-CHECKOUT = Path(__file__).parents[2]
+CHECKOUT = Path(__file__).parents[1]
 RELEASED = "c23abe9"
-RECORDED = Path(__file__).with_name(RELEASED)
 
 
 def is_in_history(commit):
