@@ -7,7 +7,7 @@ import typer
 
 from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
 from whittlecdn.cli.option_groups import option_group
-from whittlecdn.cli.options import within
+from whittlecdn.cli.options import time_within, within
 from whittlecdn.deploy.deployment import (
     DEFAULT_BROKER,
     READABLE_REQUESTS_PER_S,
@@ -47,8 +47,8 @@ with_deployment = option_group(
     **_setting(
         "lease",
         _BROKER,
-        "Wall-clock seconds of silence after which this process counts as dead.",
-        callback=within(0.2, 300),
+        "How long this process may be silent, by the wall clock, before it counts as dead.",
+        **time_within(0.2, 300),
     ),
     **_setting(
         "log_level",
@@ -78,8 +78,7 @@ _DRAIN = _setting(
     "drain",
     _CHANGES,
     "How long downloads may go on after SIGTERM.",
-    metavar="SECONDS",
-    callback=within(0, MAX_DRAIN_S),
+    **time_within(0, MAX_DRAIN_S),
 )
 with_lifecycle = option_group(
     Lifecycle,

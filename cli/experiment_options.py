@@ -14,7 +14,7 @@ from whittlecdn.cli.options import (
     OrderOption,
     SeedOption,
     WarmupOption,
-    within,
+    time_within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.workload.requests import DEFAULT_SEED
@@ -30,8 +30,8 @@ DelayOption = Annotated[
     float,
     typer.Option(
         "--delay",
-        callback=within(0, 1e15),
-        help="Scenario seconds from a change in a queue until its servers act on it.",
+        help="Scenario time from a change in a queue until its servers act on it, such as 20ms.",
+        **time_within(0, 1e15),
     ),
 ]
 

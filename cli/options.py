@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.order import REAL_GUARD, Order
+from whittlecdn.scheduling.units import seconds
 
 MAX_SEED = 2**63 - 1
 
@@ -26,6 +27,15 @@ def within(low: float, high: float) -> Callable[[typer.CallbackParam, float | No
         return value
 
     return check
+
+
+def time_within(low: float, high: float) -> dict[str, Any]:
+    """What makes a `typer.Option` take seconds, or a time such as 5m, within that range."""
+
+    def read(param: typer.CallbackParam, value: float | str | None) -> float | None:
+        return None if value is None else within(low, high)(param, seconds(value, param.opts[0]))
+
+    return {"parser": lambda text: text, "callback": read, "metavar": "TIME"}
 
 
 ScenarioArgument = Annotated[
@@ -48,16 +58,23 @@ DurationOption = Annotated[
     float | None,
     typer.Option(
         "--duration",
-        callback=within(1e-9, math.inf),
-        help="Scenario seconds during which requests arrive. Default: to suit the scenario.",
+        help="For how long requests arrive, in scenario time, such as 90s, 5m, 2h or 1d. "
+        "Default: to suit the scenario.",
+        **time_within(1e-9, math.inf),
     ),
 ]
 WarmupOption = Annotated[
     float | None,
     typer.Option(
         "--warmup",
-        callback=within(0, 1e15),
-        help="Scenario seconds left out of cost and times. Default: a tenth; none for a trace.",
+        help="Scenario time left out of cost and times. Default: a tenth; none for a trace.",
+        **time_within(0, 1e15),
+    ),
+]
+BudgetOption = Annotated[
+    float,
+    typer.Option(
+        "--budget", help="About how long tuning may take.", **time_within(-math.inf, math.inf)
     ),
 ]
 SeedOption = Annotated[

@@ -35,6 +35,7 @@ from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
+from whittlecdn.scheduling.units import seconds
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
@@ -68,7 +69,7 @@ def compare(
     scenario: ScenarioLike,
     policies: Iterable[PolicyLike] | PolicyLike = EVERY_POLICY,
     *,
-    budget: float = COMPARISON_BUDGET_SECONDS,
+    budget: float | str = COMPARISON_BUDGET_SECONDS,
     progress: Progress = quietly,
     **options: Unpack[ExperimentOptions],
 ) -> Comparison:
@@ -81,7 +82,7 @@ def compare(
     chosen = [as_policy(given, scenario) for given in wanted if not _means_tune(given)]
     skipped, warnings, start = {}, [], 0.0
     if len(chosen) < len(wanted):
-        check_budget(budget)
+        check_budget(seconds(budget, "the budget"))
         start = _TUNING_SHARE
         try:
             bar = stage(progress, 0, start)

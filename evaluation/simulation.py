@@ -29,6 +29,7 @@ from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
+from whittlecdn.scheduling.units import seconds
 from whittlecdn.workload.requests import DEFAULT_SEED, Window, Workload, blocks_within
 from whittlecdn.workload.result import Measures, Result
 from whittlecdn.workload.synthetic import Synthetic
@@ -68,15 +69,15 @@ class Simulation(Result):
 class ExperimentOptions(TypedDict, total=False):
     """The keywords that `simulate` and `compare` pass on to `Experiment.of`, for type checkers."""
 
-    duration: float | None
-    warmup: float | None
+    duration: float | str | None
+    warmup: float | str | None
     seed: int
     replications: int | None
     order: Order | str | None
     guard: float | None
     client_rate: float | str | None
     workload: Workload | None
-    delay: float
+    delay: float | str
     allow_overload: bool
 
 
@@ -97,18 +98,21 @@ class Experiment:
         cls,
         scenario: Scenario,
         *,
-        duration: float | None = None,
-        warmup: float | None = None,
+        duration: float | str | None = None,
+        warmup: float | str | None = None,
         seed: int = DEFAULT_SEED,
         replications: int | None = None,
         order: Order | str | None = None,
         workload: Workload | None = None,
-        delay: float = 0.0,
+        delay: float | str = 0.0,
         allow_overload: bool = False,
         guard: float | None = None,
         client_rate: float | str | None = None,
     ) -> Self:
         """Fill in what was left out, and refuse what cannot be run."""
+        duration = None if duration is None else seconds(duration, "the duration")
+        warmup = None if warmup is None else seconds(warmup, "the warm-up")
+        delay = seconds(delay, "the delay")
         if client_rate is not None:
             scenario = scenario.with_client_rate(client_rate)
         workload = Synthetic(scenario) if workload is None else workload

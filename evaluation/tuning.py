@@ -32,6 +32,7 @@ from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TunedTables
+from whittlecdn.scheduling.units import seconds
 from whittlecdn.workload.requests import DEFAULT_SEED
 from whittlecdn.workload.result import RESULT_VERSION
 
@@ -81,14 +82,14 @@ class Tuning(BaseModel):
 def tune(
     scenario: ScenarioLike,
     *,
-    budget: float = BUDGET_SECONDS,
+    budget: float | str = BUDGET_SECONDS,
     seed: int = DEFAULT_SEED,
     order: Order | str | None = None,
     guard: float | None = None,
     progress: Progress = quietly,
 ) -> Tuning:
     """Tune for about `budget` seconds at most, for queues that serve in `order`."""
-    allowed = Budget(budget)
+    allowed = Budget(seconds(budget, "the budget"))
     scenario = as_scenario(scenario)
     _require_tunable(scenario)
     discipline = Discipline.of(order, guard, real=scenario.serves_files)

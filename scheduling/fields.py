@@ -16,7 +16,13 @@ from pydantic import (
 )
 
 from whittlecdn.scheduling.errors import InputError, quoted, unknown
-from whittlecdn.scheduling.units import parse_rate, parse_size
+from whittlecdn.scheduling.units import (
+    parse_arrival_rate,
+    parse_number,
+    parse_rate,
+    parse_size,
+    parse_time,
+)
 
 MAX_NAME_LENGTH = 128
 # Wide enough for any real network, narrow enough that no product or ratio overflows.
@@ -81,9 +87,13 @@ def _not_negative(value: float) -> float:
 
 
 Name = Annotated[str, AfterValidator(check_name)]
-Number = Annotated[float, _number(parse_rate)]
+Number = Annotated[float, _number(parse_number)]
 Positive = Annotated[Number, AfterValidator(_above_zero)]
 NonNegative = Annotated[Number, AfterValidator(_not_negative)]
+Rate = Annotated[float, _number(parse_rate), AfterValidator(_above_zero)]
+ArrivalRate = Annotated[float, _number(parse_arrival_rate), AfterValidator(_not_negative)]
+Instant = Annotated[float, _number(parse_time), AfterValidator(_not_negative)]
+Duration = Annotated[float, _number(parse_time), AfterValidator(_above_zero)]
 Size = Annotated[float, _number(parse_size), AfterValidator(_above_zero)]
 OneOrMore = Annotated[
     tuple[T, ...], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
@@ -94,7 +104,7 @@ OneOrMore = Annotated[
 def positive(given: object, what: str) -> float:
     """Read an option as a scenario's rates are read."""
     try:
-        return TypeAdapter[float](Positive).validate_python(given)
+        return TypeAdapter[float](Rate).validate_python(given)
     except ValidationError as error:
         raise InputError(f"{what}: {first_fault(error)}") from None
 

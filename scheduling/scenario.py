@@ -15,10 +15,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 from whittlecdn.scheduling.costs import Cost, PowerCost
 from whittlecdn.scheduling.errors import InputError, listed, quoted, unknown
 from whittlecdn.scheduling.fields import (
+    ArrivalRate,
     Name,
-    NonNegative,
     OneOrMore,
-    Positive,
+    Rate,
     Size,
     Table,
     format_version,
@@ -79,7 +79,7 @@ def _check_revision(given: object) -> object:
 class Server(Table):
     """A `[servers.NAME]` table."""
 
-    rate: Positive = UNCAPPED
+    rate: Rate = UNCAPPED
     """Work per second. Only a server with an upstream may leave it out."""
     url: Annotated[str, AfterValidator(_check_url)] | None = None
     """Where queues fetch real bytes from this server."""
@@ -118,13 +118,13 @@ class Server(Table):
 class FileType(Table):
     """A `[files.NAME]` table: files that share one queue, one cost and one set of servers."""
 
-    arrival_rate: NonNegative = 0.0
+    arrival_rate: ArrivalRate = 0.0
     """Requests per second. Only a file type with paths may leave it out, to have it estimated."""
     mean_size: Size = 1.0
     cost: Cost = PowerCost()
     servers: Annotated[OneOrMore[Name], Field(max_length=MAX_REPLICAS)]
     sizes: Sizes = Sizes()
-    client_rate: Positive | None = None
+    client_rate: Rate | None = None
     """The most that one download can take, in work per second. By default, there is no limit."""
     paths: OneOrMore[Annotated[str, AfterValidator(check_pattern)]] = ()
     """The URL paths that belong to this file type; see `routing`."""
@@ -266,6 +266,11 @@ class Scenario(Table):
     def scaled(self, factor: float | dict[str, float]) -> Self:
         """The same network with every arrival rate, or the named ones, multiplied."""
         factors = factor if isinstance(factor, dict) else dict.fromkeys(self.files, factor)
+        for name, each in factors.items():
+            if name not in self.files:
+                raise InputError(f"cannot scale: {unknown('file type', str(name), self.files)}")
+            if not 0 <= each < math.inf:
+                raise InputError(f"cannot scale by {each:g}: a factor is finite and at least 0")
         return self._with_files(
             lambda name, file: {"arrival_rate": file.arrival_rate * factors.get(name, 1)}
         )

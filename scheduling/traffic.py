@@ -5,7 +5,15 @@ from typing import Annotated, Any, Literal, Self, get_args
 from pydantic import BeforeValidator, Field, model_validator
 
 from whittlecdn.scheduling.errors import InputError, unknown
-from whittlecdn.scheduling.fields import Name, NonNegative, Number, Positive, Table
+from whittlecdn.scheduling.fields import (
+    Duration,
+    Instant,
+    Name,
+    NonNegative,
+    Number,
+    Positive,
+    Table,
+)
 
 Distribution = Literal["exponential", "fixed", "lognormal", "pareto"]
 MAX_CROWD_FACTOR = 1000
@@ -42,14 +50,14 @@ class Sizes(Table):
 class Cycle(Table):
     """Every arrival rate is multiplied by 1 + swing · sin(2πt / period)."""
 
-    period: Positive = 86_400.0
+    period: Duration = 86_400.0
     swing: Annotated[NonNegative, Field(le=1)]
 
 
 class Crowd(Table):
     """A flash crowd: for a while, the arrival rates of `files` (default: all) are multiplied."""
 
-    start: NonNegative
-    duration: Positive
+    start: Instant
+    duration: Duration
     factor: Annotated[NonNegative, Field(le=MAX_CROWD_FACTOR)]
     files: tuple[Name, ...] = ()

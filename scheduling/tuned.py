@@ -16,7 +16,7 @@ from pydantic import Field, model_validator
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import FINITE_TIER, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError, listed, quoted
-from whittlecdn.scheduling.fields import Name, Positive, Table, format_version
+from whittlecdn.scheduling.fields import Name, Positive, Rate, Table, format_version
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import MAX_FILE_TYPES, MAX_REPLICAS, MAX_SERVERS, Scenario
 
@@ -51,7 +51,7 @@ class TunedTables(Table):
 
     kind: Literal["whittlecdn tuned policy"] = "whittlecdn tuned policy"
     version: Annotated[int, format_version(TUNED_VERSION)] = TUNED_VERSION
-    servers: Annotated[dict[Name, Positive], Field(max_length=MAX_SERVERS)]
+    servers: Annotated[dict[Name, Rate], Field(max_length=MAX_SERVERS)]
     """The rates that the tables were tuned for."""
     files: Annotated[dict[Name, TunedFileType], Field(max_length=MAX_FILE_TYPES)]
 

@@ -5,7 +5,7 @@ import typer
 
 from whittlecdn.cli import output
 from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
-from whittlecdn.cli.options import STUDY, JsonOption, ScenarioArgument
+from whittlecdn.cli.options import STUDY, BudgetOption, JsonOption, ScenarioArgument
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 
 app = typer.Typer()
@@ -27,7 +27,7 @@ def compare(
     csv: Annotated[Path | None, typer.Option(help="Write the table here.")] = None,
     *,
     experiment: ExperimentFlags,
-    budget: Annotated[float, typer.Option(help="Seconds for tuning.")] = COMPARISON_BUDGET_SECONDS,
+    budget: BudgetOption = COMPARISON_BUDGET_SECONDS,
     as_json: JsonOption = False,
 ) -> None:
     """Say which policy to run and what it gains, with all of them side by side."""

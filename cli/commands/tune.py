@@ -1,11 +1,12 @@
 import shlex
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
 from whittlecdn.cli import output
 from whittlecdn.cli.options import (
     STUDY,
+    BudgetOption,
     GuardOption,
     JsonOption,
     OrderOption,
@@ -27,9 +28,7 @@ app = typer.Typer()
 def tune(
     source: ScenarioArgument,
     path: OutputOption,
-    budget: Annotated[float, typer.Option(help="About how many seconds to take at most.")] = (
-        BUDGET_SECONDS
-    ),
+    budget: BudgetOption = BUDGET_SECONDS,
     seed: SeedOption = DEFAULT_SEED,
     order: OrderOption = None,
     guard: GuardOption = None,

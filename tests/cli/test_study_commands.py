@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from docs.figures import draw
 from testkit.processes import Process, wait_for, whittlecdn
 from whittlecdn.cli.main import app
-from whittlecdn.evaluation import load_trace, simulate
+from whittlecdn.evaluation import InputError, load_trace, simulate
 from whittlecdn.evaluation.report import plots
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -130,3 +130,25 @@ def test_the_page_on_the_paper_shows_every_figure_that_is_drawn():
     assert b"f2 on s1" in plots.svg(draw.FIGURES["index-by-file"])
     assert b"only whittle serves f1" in plots.svg(draw.FIGURES["mixed"])
     assert draw.cell("ring", "optimal") == "too large"
+
+
+def test_times_take_units_in_options_and_keywords():
+    in_seconds = simulate("pair", duration=7200, warmup=300, delay=0.02).cost
+    assert simulate("pair", duration="2h", warmup="5m", delay="20ms").cost == in_seconds
+    flags = "--duration=2h", "--warmup=5m", "--delay=20ms"
+    assert as_json("simulate", "pair", *flags)["cost"] == in_seconds
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("simulate pair --duration 5MB", "--duration: cannot read '5MB'; expected a time such as"),
+        ("simulate pair --warmup 5/s", "--warmup: cannot read '5/s'"),
+        ("queue pair --lease 6m", "--lease must be between 0.2 and 300, not 360"),
+        ("queue pair --drain 2d", "--drain must be between 0 and 86400, not 172800"),
+        ("tune pair -o tuned.json --budget 1w", "the budget must be above 0 and at most"),
+    ],
+)
+def test_a_time_that_an_option_cannot_take_is_refused(arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        printed(*arguments.split())
