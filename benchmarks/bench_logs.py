@@ -1,12 +1,13 @@
 """Reading logs: lines a second in each format, how `fit` scales, and how soon it refuses.
 
-Speeds are of the whole of `fit` on 100,000 made-up lines, in CPU time and the best of three,
-beside a loop that only splits the same lines into words. The lines come two a second, and half
+Speeds are of the whole of `fit` on 100,000 made-up lines, in CPU time, beside the released commit.
+The two take turns, and the best of nine counts. The lines come two a second, and half
 have a path that is never seen again, the worst case for memory. Scaling compares 100,000 lines
 with 1,000,000; memory is the peak of the `whittlecdn fit` process. Refusals are timed from
 outside, beside `fit` on a log of eight lines.
 """
 
+import os
 import random
 import subprocess
 import sys
@@ -16,13 +17,16 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.figures import Figure
+from benchmarks.figures import Figure, UnavailableError
 from testkit import log_samples as samples
+from testkit import release
 from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.logs.reader import Logs
 
 LINES = 100_000
-TARGET_LINES_PER_SECOND = 100_000
+TURNS = 3
+NOISE = 0.05
+"""How much slower than itself the same code may measure."""
 FORMATS = {
     "Common Log Format": samples.common,
     "combined": samples.combined,
@@ -31,7 +35,18 @@ FORMATS = {
     "nginx JSON": samples.nginx_json,
     "Caddy JSON": samples.caddy,
     "CSV": samples.csv,
+    "combined in Docker's json-file": samples.docker_combined,
 }
+NEWER_FORMATS = {"HAProxy": samples.haproxy, "S3": samples.s3, "ALB": samples.alb}
+TIMED_FIT = """
+import sys, time
+from whittlecdn.workload.fit import fit_scenario
+from whittlecdn.workload.logs.reader import Logs
+for _ in range(3):
+    start = time.process_time()
+    fit_scenario(Logs([sys.argv[1]]))
+    print(time.process_time() - start)
+"""
 
 
 def write_log(path, writer, lines):
@@ -46,26 +61,22 @@ def write_log(path, writer, lines):
     return path
 
 
-def cpu_seconds(work, repeats=3):
-    def once():
-        start = time.process_time()
-        work()
-        return time.process_time() - start
-
-    return min(once() for _ in range(repeats))
+def fit_seconds(path):
+    start = time.process_time()
+    fit_scenario(Logs([path]))
+    return time.process_time() - start
 
 
-def fit_seconds(path, repeats=3):
-    return cpu_seconds(lambda: fit_scenario(Logs([path])), repeats)
+def lines_per_second(path, *versions):
+    """Of each version, which is the variables under which Python imports it."""
 
+    def turn(variables):
+        command = [sys.executable, "-c", TIMED_FIT, path]
+        printed = subprocess.check_output(command, env=os.environ | variables, cwd=path.parent)
+        return min(map(float, printed.split()))
 
-def split_seconds(path):
-    def split():
-        with path.open(encoding="utf-8") as file:
-            for line in file:
-                line.split()
-
-    return cpu_seconds(split)
+    turns = [list(map(turn, versions)) for _ in range(TURNS)]
+    return [LINES / min(seconds) for seconds in zip(*turns, strict=True)]
 
 
 def run_fit(path):
@@ -80,24 +91,37 @@ def run_fit(path):
 
 
 def speeds(folder):
-    for name, writer in FORMATS.items():
-        path = write_log(folder / "speed.log", writer, LINES)
-        speed = LINES / fit_seconds(path)
-        yield Figure(
-            f"`fit`, {name}",
-            f"{speed:,.0f} lines/s",
-            f"{LINES / split_seconds(path):,.0f} lines/s only splitting them",
-            f"≥ {TARGET_LINES_PER_SECOND:,}",
-            speed >= TARGET_LINES_PER_SECOND,
+    if not release.is_in_history(release.RELEASED):
+        raise UnavailableError("this clone lacks the released commit")
+    released = release.unpack(release.RELEASED, folder / "released")
+
+    def beside_release(what, path):
+        ours, theirs = lines_per_second(path, {}, released)
+        return Figure(
+            f"`fit`, {what}",
+            f"{ours:,.0f} lines/s ({ours / theirs:.2f}×)",
+            f"released: {theirs:,.0f} lines/s",
+            f"no slower, to within {NOISE:.0%}",
+            ours >= (1 - NOISE) * theirs,
         )
+
+    for name, writer in FORMATS.items():
+        yield beside_release(name, write_log(folder / "speed.log", writer, LINES))
+    (folder / "short").mkdir()
+    for number in range(200):
+        write_log(folder / "short" / f"{number}.log", samples.cloudfront, LINES // 200)
+    yield beside_release("CloudFront in 200 short files", folder / "short")
+    for name, writer in NEWER_FORMATS.items():
+        [speed] = lines_per_second(write_log(folder / "speed.log", writer, LINES), {})
+        yield Figure(f"`fit`, {name}", f"{speed:,.0f} lines/s")
 
 
 def scaling(folder):
     short = write_log(folder / "short.log", samples.combined, LINES)
     long = write_log(folder / "long.log", samples.combined, 10 * LINES)
     # A long run averages the machine's noise, so the short ones are averaged too.
-    before = sum(fit_seconds(short, repeats=1) for _ in range(5)) / 5
-    after = fit_seconds(long, repeats=1)
+    before = sum(fit_seconds(short) for _ in range(5)) / 5
+    after = fit_seconds(long)
     yield Figure(
         "`fit` on ten times the lines: time",
         f"{after:.2f} s ({after / before:.1f}×)",

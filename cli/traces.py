@@ -26,8 +26,8 @@ FieldOption = Annotated[
         "--field",
         metavar="NAME=VALUE",
         help="What detection cannot tell of a log: the field of time, date, method, path, status, "
-        "size or duration (size=bytes_out), or dates=day-first, zone=Europe/Paris, unit=ms, "
-        "decimal=comma, duration_unit=ms.",
+        "size or duration (size=bytes_out); the server's format string (format='$msec $uri …'); "
+        "or dates=day-first, zone=Europe/Paris, unit=ms, decimal=comma, duration_unit=ms.",
     ),
 ]
 

@@ -144,6 +144,83 @@ def tsv(e):
     return f"{e.time * 1000:.0f}\t{e.method}\t{e.url}\t{e.status}\t{e.size}"
 
 
+def haproxy(e):
+    return (
+        f"{e.at():%b %d %T} lb haproxy[7]: {CLIENT}:40000 [{e.at():%d/%b/%Y:%T}.000] web~ files/s1 "
+        f"0/0/1/6/70 {e.status} {e.size} - - ---- 2/2/0/0/0 0/0 {{example.org|{AGENT}}} "
+        f'"{e.method} {e.url} HTTP/1.1"'
+    )
+
+
+def s3(e):
+    return (
+        f"79a59df9 bucket [{e.at(1):%d/%b/%Y:%T %z}] {CLIENT} - 3E57 REST.{e.method}.OBJECT "
+        f'{e.url[1:]} "{e.method} {e.url} HTTP/1.1" {e.status} - {e.size or "-"} 9000000 70 10 "-" '
+        f'"{AGENT}" - s9lzHYrF SigV4 - AuthHeader bucket.s3.example.test TLSv1.2 - -'
+    )
+
+
+def elb(e):
+    return (
+        f"{e.at():%FT%T.%fZ} lb {CLIENT}:2817 10.0.0.1:80 0.000 0.048 -1 {e.status} - 34 {e.size} "
+        f'"{e.method} https://example.org:443{e.url} HTTP/1.1" "{AGENT}" - -'
+    )
+
+
+def alb(e):
+    return f'h2 {elb(e)} arn "Root=1-58" "example.org" "-" 0 {e.at():%FT%T.%fZ} "forward" "-" "-"'
+
+
+def envoy(e, details=""):
+    return (
+        f'[{e.at():%FT%T}.000Z] "{e.method} {e.url} HTTP/2" {e.status} - {details}154 {e.size} 226 '
+        f'100 "{CLIENT}" "{AGENT}" "cc21d9b0" "example.org" "10.0.2.1:80"'
+    )
+
+
+def istio(e):
+    return envoy(e, 'via_upstream - "-" ') + f" outbound|80||files 10.4.1.2:3765 {CLIENT}:1 - -"
+
+
+def iis_native(e):
+    return (
+        f"{CLIENT}, -, {e.at():%m/%d/%Y, %T}, W3SVC2, WEB1, 10.0.0.1, 45, 163, {e.size}, "
+        f"{e.status}, 0, {e.method}, {e.url}, -,"
+    )
+
+
+def cloud_storage(e):
+    cells = round(e.time * 1e6), CLIENT, e.method, e.url, e.status, 0, e.size, 4000, AGENT
+    return ",".join(f'"{cell}"' for cell in cells)
+
+
+def cloudfront_json(e):
+    record = {
+        "date": f"{e.at():%F}",
+        "time": f"{e.at():%T}",
+        "x-edge-location": "FRA53",
+        "sc-bytes": str(e.size),
+        "cs-method": e.method,
+        "cs-uri-stem": quote(e.url),
+        "sc-status": str(e.status),
+        "cs-bytes": "310",
+    }
+    return json.dumps(record)
+
+
+def in_docker(line):
+    record = {"log": f"{line}\n", "stream": "stdout", "time": "2024-03-16T00:00:00.123456789Z"}
+    return json.dumps(record, separators=(",", ":"))
+
+
+def docker_combined(e):
+    return in_docker(combined(e))
+
+
+def docker_json(e):
+    return in_docker(caddy(e))
+
+
 HEADERS = {
     common: "",
     combined: "",
@@ -160,6 +237,18 @@ HEADERS = {
     csv: "timestamp,client,method,path,status,bytes\n",
     spreadsheet: "Downloads by time and file\n\nTime;Method;URL;Status Code;Size (bytes)\n;;;;\n",
     tsv: "ts\tmethod\turi\tstatus\tsize\n",
+    haproxy: "",
+    s3: "",
+    elb: "",
+    alb: "",
+    envoy: "",
+    istio: "",
+    iis_native: "",
+    cloud_storage: '"time_micros","c_ip","cs_method","cs_uri","sc_status","cs_bytes","sc_bytes",'
+    '"time_taken_micros","cs_user_agent"\n',
+    cloudfront_json: "",
+    docker_combined: "",
+    docker_json: "",
 }
 
 

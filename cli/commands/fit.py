@@ -14,6 +14,7 @@ from whittlecdn.scheduling.units import figure, format_rate
 if TYPE_CHECKING:
     from whittlecdn.workload.fit import Fit
     from whittlecdn.workload.logs.reader import Logs
+    from whittlecdn.workload.logs.reading import Reading
 
 app = typer.Typer()
 
@@ -96,6 +97,15 @@ def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
         "skipped": logs.lines_skipped,
         "skipped_by_reason": {str(why): asdict(lines) for why, lines in logs.skipped.items()},
         "formats": list(logs.formats),
+        "readings": [
+            {
+                "format": each.format,
+                "file": each.file,
+                "fields": each.fields,
+                "example": each.example,
+            }
+            for each in logs.readings.values()
+        ],
         "duration_fields": [{"name": f.name, "unit": f.unit} for f in logs.speeds.fields],
         "load": fitted.tightest.load,
         "overall_load": overall_load(fitted.scenario),
@@ -104,7 +114,10 @@ def _document(logs: "Logs", fitted: "Fit") -> dict[str, object]:
 
 def _print_reading(logs: "Logs", fitted: "Fit") -> None:
     traffic = fitted.traffic
-    output.say(f"Read {logs.name} as {'; '.join(logs.formats)}.")
+    for reading in logs.readings.values():
+        files = logs.name if len(logs.readings) == 1 else f"{reading.file} and any like it"
+        output.say(f"Read {files} as {reading.format}.")
+        _print_fields(reading)
     span = timedelta(seconds=traffic.span)
     output.say(f"{traffic.requests:,} requests for {traffic.bytes:,} bytes in {span}.\n")
     if logs.skipped:
@@ -123,9 +136,21 @@ def _print_reading(logs: "Logs", fitted: "Fit") -> None:
     output.stdout.print(distance, "")
 
 
-def _print_fit(target: Path, fitted: "Fit") -> None:
-    from rich.filesize import decimal
+def _print_fields(reading: "Reading") -> None:
+    from whittlecdn.workload.logs.columns import shown
 
+    fields = output.table("--field", "taken from", "in the first request")
+    for column in fields.columns:
+        column.justify = "left"
+    for role, value in reading.example.items():
+        parts = ("date", "time") if role == "time" else (role,)
+        names = [shown(reading.fields[part]) for part in parts if part in reading.fields]
+        fields.add_row(role, " and ".join(names) or "no field", shown(value) if names else "")
+    if reading.example:
+        output.stdout.print("", fields, "")
+
+
+def _print_fit(target: Path, fitted: "Fit") -> None:
     from whittlecdn.workload.generate import overall_load
 
     scenario = fitted.scenario
@@ -133,7 +158,7 @@ def _print_fit(target: Path, fitted: "Fit") -> None:
     capacity = sum(server.rate for server in scenario.servers.values())
     output.say(
         f"{target}: {len(scenario.files):,} file types on {len(scenario.servers):,} servers, "
-        f"which can send {decimal(round(capacity))}/s in all.\n"
+        f"which can send {format_rate(capacity)} in all.\n"
         f"Load in the busiest hour, from {_busiest_start(fitted)}: {fitted.tightest.load:.3g} on "
         f"the tightest set of file types, {overall:.3g} overall."
     )

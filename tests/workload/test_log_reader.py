@@ -11,12 +11,19 @@ from hypothesis import strategies as st
 
 from testkit import log_samples as samples
 from testkit.log_samples import ENTRIES, REQUESTS, START, Entry, log_text
+from tests.workload.reading import requests
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.workload.logs.hints import Hints
+from whittlecdn.workload.logs.lines import zstd
 from whittlecdn.workload.logs.reader import Logs
 from whittlecdn.workload.logs.sieve import Skip
 
-pytestmark = pytest.mark.filterwarnings("error::whittlecdn.scheduling.errors.InputWarning")
+# Tables here are as small as what they test allows; test_log_fields.py covers those two warnings.
+pytestmark = pytest.mark.filterwarnings(
+    "error::whittlecdn.scheduling.errors.InputWarning",
+    "ignore:.* has no (method|status) (or status )?field",
+    "ignore:.* whose values are all '/",
+)
 every_format = pytest.mark.parametrize("writer", samples.HEADERS, ids=lambda w: w.__name__)
 
 EXPECTED = [entry[:3] for entry in REQUESTS]
@@ -36,15 +43,9 @@ SAVED_AS = {
     "gzip twice": lambda text: gzip.compress(gzip.compress(text.encode())),
     "bzip2": lambda text: bz2.compress(text.encode()),
     "xz": lambda text: lzma.compress(text.encode(), preset=0),
+    "zstd": lambda text: zstd.compress(text.encode()),
+    "zstd in two frames": lambda text: b"".join(map(zstd.compress, (b"\n", text.encode()))),
 }
-
-
-def requests(logs):
-    return [
-        request
-        for batch in logs.batches()
-        for request in zip(batch.times.tolist(), batch.paths, batch.sizes.tolist(), strict=True)
-    ]
 
 
 def counts(logs):
@@ -290,7 +291,7 @@ def test_fields_can_be_named_or_numbered(logs_of):
     ],
     ids=["S3", "Application Load Balancer", "Envoy", "IIS native"],
 )
-def test_numbered_fields_read_the_formats_that_are_not_detected(logs_of, line, fields):
+def test_numbered_fields_count_the_columns_between_spaces(logs_of, line, fields):
     assert requests(logs_of(table(line, line), fields=fields.split())) == 2 * [(START, "/a", 700)]
 
 
@@ -345,6 +346,11 @@ def test_json_as_templates_and_servers_really_write_it(logs_of):
         (random.Random(1).randbytes(100_000), [], "not an access log"),
         (b"PK\x03\x04...", [], "zip archive"),
         (b"\x1f\x8b" + bytes(100), [], "damaged"),
+        (b"\x28\xb5\x2f\xfd" + b"\xff" * 100, [], "damaged"),
+        ("2024/03/15 10:53:00 [error] 1#1: *1 open() failed\n", [], "an error log"),
+        ("[Fri Mar 15 10:53:00.1 2024] [core:notice] [pid 1] AH00094\n", [], "an error log"),
+        ("1.2.3.4:5 [15/Mar/2024:10:53:20.1] in b/s 0/0/5 212 -- 1/1/0/0/0 0/0\n", [], "TCP log"),
+        ('- - - [15/Mar/2024:10:53:20 +0000] "GET /a HTTP/1.1" "curl"\n', [], "find the status"),
         (json.dumps([{"ts": START}], indent=2), [], "not one object a line"),
         ('{"a":' * 100_000, [], "not one object a line"),
         (log_text(samples.common) + "a" * 1_000_001, [], "line 9: longer than the limit"),
@@ -358,7 +364,7 @@ def test_json_as_templates_and_servers_really_write_it(logs_of):
         ("time,path,size\n53:20.1,/a,1\n", [], "line 2: .* a spreadsheet has shortened"),
         ("#Fields: date time cs-uri-stem sc-win32-status\n", [], "once Bytes Sent is ticked"),
         (f"time,path,size,code\n{START},/a,1,7\n", [], r"as CSV \(.*status=code.*mistake"),
-        (json.dumps({"log": samples.caddy(ENTRIES[0]), "time": START}), [], "the path among log"),
+        (json.dumps({"msg": samples.caddy(ENTRIES[0]), "time": START}), [], "the path among msg"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
@@ -371,6 +377,7 @@ def test_refusals_name_the_file_and_the_cause(logs_of, content, fields, cause):
     ("field", "cause"),
     [
         ("size", "expected NAME=VALUE"),
+        ("path=none", "cannot be read without its path"),
         ("sise=bytes", "did you mean 'size'"),
         ("dates=dmy", "expected one of day-first, month-first"),
         ("zone=Mars/Olympus", "unknown time zone"),

@@ -94,7 +94,7 @@ def test_sizes_out_of_scale_with_the_rates(logs_of):
     ("entries", "warning"),
     [
         ([*REQUESTS, Entry(START - 900 * 86_400, "/a", 1)], "no request for 900.0 days"),
-        ([Entry(START + number // 9 * 60, "/a", 1) for number in range(200)], "no seconds"),
+        ([Entry(START + number // 9 * 60, f"/{number}", 1) for number in range(200)], "no seconds"),
     ],
 )
 def test_suspicious_stamps_are_pointed_out(logs_of, entries, warning):
@@ -111,7 +111,7 @@ def test_limits(logs_of, monkeypatch, limit):
 
 def test_the_options_choose_the_workload(tmp_path):
     log = tmp_path / "log.csv"
-    log.write_text(f"time,path,octets\n{START},/a,7\n")
+    log.write_text(f"time,method,path,status,octets\n{START},GET,/a,200,7\n")
     assert whole(workload_for(scenario_with(), [log], ["size=octets"])).sizes.tolist() == [7]
     assert isinstance(workload_for(scenario_with(), None, None), Synthetic)
     with pytest.raises(InputError, match="no --trace"):

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.errors import InputError, unknown
-from whittlecdn.workload.logs.columns import folded, shown
-from whittlecdn.workload.logs.formats import UNNAMED, Cells, Format
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.workload.logs.columns import UNNAMED, folded, position_of
+from whittlecdn.workload.logs.common import EXTRA
+from whittlecdn.workload.logs.formats import Cells, Format
 from whittlecdn.workload.logs.hints import ABSENT, UNITS_PER_SECOND, Hints
+from whittlecdn.workload.logs.roles import no_such_field
 from whittlecdn.workload.logs.values import plain
 
-_LINES_TO_DETECT = 200
+_LINES_TO_DETECT = 100
 _SAMPLES_PER_PAGE = 100
 _BUCKETS_PER_E_FOLD = 1000
 _SHORTEST_S, _LONGEST_S = 1e-9, 1e6
@@ -51,7 +53,7 @@ class DurationField(NamedTuple):
     """The mark that groups its digits; empty if there is none."""
 
     def seconds(self, cells: Cells) -> float | None:
-        value = _parsed(dict(cells).get(self.name), self.thousands)
+        value = _parsed(cells.get(self.name), self.thousands)
         if value is None or not (unit := value[1] or self.unit):
             return None
         seconds = value[0] / UNITS_PER_SECOND[unit]
@@ -64,12 +66,12 @@ def find_durations(log_format: Format, head: Sequence[str], hints: Hints) -> Dur
     columns: dict[str, list[object]] = {}
     lines = head[:_LINES_TO_DETECT]
     for line, row in zip(lines, log_format.rows(lines), strict=True):
-        for name, value in log_format.cells(line) if row else ():
+        for name, value in log_format.cells(line).items() if row else ():
             columns.setdefault(name, []).append(value)
     if hints.duration and columns:
-        found: str | None = _named(hints.duration, list(columns))
+        found: str | None = _named(log_format.field_name(hints.duration), list(columns))
     else:
-        taken = (log_format.fields or {}).values()
+        taken = log_format.fields.values()
         usual = (name for name in columns if name not in taken and _is_usual(name, columns[name]))
         found = min(usual, key=_doubt, default=None)
     if found is None:
@@ -114,14 +116,13 @@ class Speeds:
 
 
 def _named(hint: str, names: list[str]) -> str:
-    for number, name in enumerate(names, start=1):
-        if folded(hint) in {folded(name), str(number)}:
-            return name
-    raise InputError(f"--field duration: {unknown('field', hint, map(shown, names))}")
+    if (at := position_of(hint, names)) is None:
+        raise InputError(f"--field duration: {no_such_field(hint, names)}")
+    return names[at]
 
 
 def _is_usual(name: str, values: list[object]) -> bool:
-    if name.startswith(UNNAMED):
+    if name.startswith((UNNAMED, EXTRA)):
         return all(_AS_NGINX_WRITES_IT.fullmatch(str(value)) for value in values)
     is_ours = "upstream" not in name.lower() and "header" not in name.lower()
     return bool(is_ours and _parts_of_name(name) and any(map(_is_number, values)))

@@ -9,14 +9,15 @@ from zoneinfo import ZoneInfo
 
 from whittlecdn.scheduling.errors import InputError, quoted, unknown
 
-ROLES = ("time", "date", "method", "path", "status", "size")
+ROLES = ("time", "date", "method", "path", "status", "size", "source")
+"""The source says whether a client made the request, or the CDN itself."""
 ABSENT = "none"
 """Named as a role's field, says that the log has no such field."""
 
 _DATE_ORDERS = {"day-first": True, "month-first": False}
 UNITS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "days": 1 / 86_400}
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
-_SETTINGS = ("dates", "zone", "unit", "decimal", "duration", "duration_unit")
+_SETTINGS = ("format", "dates", "zone", "unit", "decimal", "duration", "duration_unit")
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 
 _Choice = TypeVar("_Choice")
@@ -37,6 +38,8 @@ class Hints:
     duration: str | None = None
     """The name or number of the field that tells how long each download took."""
     duration_unit: str | None = None
+    format: str | None = None
+    """A server's format string, or the name of a known format."""
 
     @classmethod
     def parse(cls, options: Iterable[str]) -> Self:
@@ -48,6 +51,8 @@ class Hints:
                 raise InputError(f"--field {quoted(option)}: expected NAME=VALUE, as in size=bytes")
             if name.lower() not in ROLES + _SETTINGS:
                 raise InputError(f"--field: {unknown('name', name, ROLES + _SETTINGS)}")
+            if name.lower() in {"time", "path"} and value.lower() == ABSENT:
+                raise InputError(f"--field {name}: a log cannot be read without its {name}")
             given[name.lower()] = value
 
         def choice(name: str, choices: Mapping[str, _Choice]) -> _Choice | None:
@@ -63,6 +68,7 @@ class Hints:
             decimal_mark=choice("decimal", _DECIMAL_MARKS),
             duration=given.get("duration"),
             duration_unit=choice("duration_unit", {unit: unit for unit in UNITS_PER_SECOND}),
+            format=given.get("format"),
         )
 
 

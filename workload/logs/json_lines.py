@@ -2,25 +2,28 @@
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import reduce
+from itertools import repeat
 from operator import getitem, itemgetter
 from typing import Any, Self
 
 import orjson
 
-from whittlecdn.scheduling.errors import InputError
 from whittlecdn.workload.logs.columns import (
     DEFAULTS,
     Row,
+    encodes_twice,
     folded,
     joined_stamp,
     recognised,
-    resolved,
 )
-from whittlecdn.workload.logs.formats import Cells
+from whittlecdn.workload.logs.formats import Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
+from whittlecdn.workload.logs.roles import Sample, resolved
+from whittlecdn.workload.logs.sources import NotALogError
 
 _MAX_DEPTH = 5
 _RECORDS_TO_DETECT = 500
@@ -32,32 +35,42 @@ _LAST_COMMA = re.compile(r",\s*+}")
 _Keys = tuple[str, ...]
 
 
-class JsonLines:
+class JsonLines(Format):
     """The format with one JSON object a line. Fields are found by their usual names."""
 
     name = "JSON lines"
 
-    def __init__(self, keys: Sequence[_Keys], hints: Hints) -> None:
+    def __init__(self, keys: Sequence[_Keys], records: list[Any], hints: Hints) -> None:
         names = _dotted(keys)
-        found = resolved(names, hints)
+        entries = list(zip(*(_column(records, key) for key in keys), strict=True))
+        found = resolved(Sample(names, entries), hints)
+        self._encodes_twice = encodes_twice(names)
         self.fields = {role: names[at] for role, at in found.items()}
         self._keys = {role: keys[at] for role, at in found.items()}
 
     @classmethod
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
         """Servers mix other messages in, so the record with the most roles sets the fields."""
-        records = filter(None, map(_record, head[:_RECORDS_TO_DETECT]))
-        shapes = dict.fromkeys(tuple(_leaves(record)) for record in records)
+        shapes = defaultdict[tuple[_Keys, ...], list[Any]](list)
+        for record in filter(None, map(_record, head[:_RECORDS_TO_DETECT])):
+            shapes[tuple(_leaves(record))].append(record)
         if not shapes:
             if "".join(line.strip()[:2] for line in head[:5]).startswith(("[{", '{"')):
-                raise InputError(
+                raise NotALogError(
                     "JSON, but not one object a line; `jq -c .` makes it so, or `jq -c .[]` if it "
                     "is an array"
                 )
             return None
-        return cls(max(shapes, key=lambda keys: len(recognised(_dotted(keys), hints))), hints)
+        roles = {keys: len(recognised(_dotted(keys), hints)) for keys in shapes}
+        best = max(roles, key=roles.__getitem__)
+        entries = [
+            record for keys in shapes if roles[keys] == roles[best] for record in shapes[keys]
+        ]
+        return cls(best, entries, hints)
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
+        if self._encodes_twice:
+            lines = [line.replace("%25", "%") for line in lines]
         rows: list[Row | None] = []
         for start in range(0, len(lines), _RECORDS_AT_ONCE):
             rows += self._rows(lines[start : start + _RECORDS_AT_ONCE])
@@ -68,31 +81,40 @@ class JsonLines:
             records = list(map(orjson.loads, lines))
         except orjson.JSONDecodeError:
             records = list(map(_record, lines))
-        time, date, *others = (self._column(records, role) for role in ROLES)
+        time, date, *others = (
+            _column(records, self._keys[role]) if role in self._keys else repeat(DEFAULTS.get(role))
+            for role in ROLES
+        )
         stamps = map(joined_stamp, date, time) if "date" in self._keys else time
-        rows = list(zip(stamps, *others, strict=True))
+        rows = list(zip(stamps, *others, strict=False))
         paths = others[1]
         return [row if row[2] is not None else None for row in rows] if None in paths else rows
-
-    def _column(self, records: list[Any], role: str) -> list[Any]:
-        if role not in self._keys:
-            return [DEFAULTS[role]] * len(records)
-        values = records
-        for key in self._keys[role]:
-            try:
-                values = list(map(itemgetter(key), values))
-            except (KeyError, TypeError):
-                values = [_member(value, key) for value in values]
-        if {dict, list, bool} & set(map(type, values)):
-            return [None if isinstance(value, dict | list | bool) else value for value in values]
-        return values
 
     def width(self, line: str) -> int:
         return line.rstrip(", \t]").endswith("}")
 
     def cells(self, line: str) -> Cells:
         record = _record(line) or {}
-        return [(".".join(keys), reduce(getitem, keys, record)) for keys in _leaves(record)]
+        return {".".join(keys): reduce(getitem, keys, record) for keys in _leaves(record)}
+
+
+def _column(records: list[Any], keys: _Keys) -> list[Any]:
+    """The number or text that each record has under these keys, or None."""
+    values = records
+    for key in keys:
+        try:
+            values = list(map(itemgetter(key), values))
+        except (KeyError, TypeError):
+            values = [_member(value, key) for value in values]
+    if {dict, list, bool} & set(map(type, values)):
+        return [_scalar(value) for value in values]
+    return values
+
+
+def _scalar(value: object) -> object:
+    if isinstance(value, dict | list):
+        return None
+    return str(value) if isinstance(value, bool) else value
 
 
 def _record(line: str) -> dict[str, Any] | None:

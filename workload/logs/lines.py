@@ -15,7 +15,12 @@ from typing import NamedTuple, cast
 
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.storage import sniff_encoding
-from whittlecdn.workload.logs.sources import STDIN, name_of
+from whittlecdn.workload.logs.sources import STDIN, NotALogError, name_of
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 MAX_LINE_LENGTH = 1_000_000
 _CHUNK_BYTES = 256 * 1024
@@ -24,10 +29,12 @@ _DECOMPRESSORS: dict[bytes, Callable[[io.BufferedReader], io.BufferedIOBase]] = 
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+    b"\x50\x2a\x4d\x18": zstd.open,  # pzstd begins with a frame that readers skip.
 }
 _OTHER_CONTAINERS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it in with `zstdcat FILE |` and name it -",
+    b"\x04\x22\x4d\x18": "compressed with LZ4; pipe it in with `lz4cat FILE |` and name it -",
     b"PAR1": "a Parquet file; export it as CSV or JSON lines",
 }
 # Crashes leave zeros; joining files leaves byte-order marks and DOS end-of-file marks.
@@ -67,8 +74,8 @@ def pages(source: Path) -> Iterator[Page]:
             for page in _pages(_texts(stream, name), name):
                 yield page._replace(progress=raw.tell() / size) if size else page
     except UnicodeError:
-        raise InputError(f"{name}: not a text file") from None
-    except (OSError, zlib.error, lzma.LZMAError) as error:
+        raise NotALogError(f"{name}: not a text file") from None
+    except (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
         cause = getattr(error, "strerror", None) or f"the compressed data is damaged ({error})"
         raise InputError(f"{name}: cannot read it: {cause}") from None
 
@@ -79,7 +86,7 @@ def _decompressed(raw: io.BufferedReader, name: str) -> io.BufferedReader:
         head = raw.peek(8)
     for magic, advice in _OTHER_CONTAINERS.items():
         if head.startswith(magic):
-            raise InputError(f"{name}: this is {advice}")
+            raise NotALogError(f"{name}: this is {advice}")
     for magic, decompress in _DECOMPRESSORS.items():
         if head.startswith(magic):
             return cast(io.BufferedReader, decompress(raw))  # They all can peek.
@@ -115,7 +122,7 @@ def _pages(texts: Iterator[tuple[str, bool]], name: str) -> Iterator[Page]:
         text = rest + chunk
         # A chunk is shorter than the limit, so only a line that was carried over can pass it.
         if len(text) > MAX_LINE_LENGTH and text.find("\n", 0, MAX_LINE_LENGTH + 1) < 0:
-            raise InputError(
+            raise NotALogError(
                 f"{name}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,} "
                 "characters; a log has one entry a line"
             )

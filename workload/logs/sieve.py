@@ -20,11 +20,17 @@ from whittlecdn.workload.logs.formats import NO_ENTRY, Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import Page
 from whittlecdn.workload.logs.stamps import StampParser
-from whittlecdn.workload.logs.values import SizeParser, are_gets, statuses, url_paths
+from whittlecdn.workload.logs.values import (
+    SizeParser,
+    are_from_clients,
+    are_gets,
+    statuses,
+    url_paths,
+)
 
 MIN_SIZE, MAX_SIZE = 1e-9, 1e15
 
-_STAMP, _METHOD, _PATH, _STATUS, _SIZE = range(5)
+_STAMP, _METHOD, _PATH, _STATUS, _SIZE, _SOURCE = range(6)
 _Column = TypeVar("_Column")
 
 
@@ -34,6 +40,7 @@ class Skip(StrEnum):
     METHOD = "not a GET"
     STATUS = "status not 200 or 206"
     EMPTY = "no bytes sent"
+    SUBREQUEST = "made by the CDN, not a client"
     UNREADABLE = "not a log entry"
     TIME = "unreadable time"
     PATH = "no path"
@@ -43,7 +50,7 @@ class Skip(StrEnum):
 
     @property
     def is_fault(self) -> bool:
-        return self not in {Skip.METHOD, Skip.STATUS, Skip.EMPTY}
+        return self not in {Skip.METHOD, Skip.STATUS, Skip.EMPTY, Skip.SUBREQUEST}
 
 
 @dataclass
@@ -65,7 +72,7 @@ class Sieve:
         self._format = log_format
         self._skipped = skipped
         self._stamp_parser = StampParser(hints)
-        self._size_parser = SizeParser(hints, (log_format.fields or {}).get("size", ""))
+        self._size_parser = SizeParser(hints, log_format.fields.get("size", ""))
         # The lines of the page in hand that may still be requests.
         self._rows: Sequence[Any] = []
         self._numbers: Ints = np.arange(0)
@@ -73,6 +80,8 @@ class Sieve:
     def requests(self, page: Page) -> tuple[Floats, list[str], Floats]:
         """Their times, paths and sizes."""
         self._take(page)
+        if "source" in self._format.fields:
+            self._keep(self._read(are_from_clients, _SOURCE), Skip.SUBREQUEST)
         self._keep(self._read(are_gets, _METHOD), Skip.METHOD)
         codes = self._read(statuses, _STATUS)
         codes = codes[self._keep(np.isfinite(codes), Skip.NO_STATUS)]
@@ -87,6 +96,12 @@ class Sieve:
         paths = self._read(url_paths, _PATH)
         named = self._keep(list(map(bool, paths)), Skip.PATH)
         return times[timed][named], list(filter(None, paths)), sizes[timed][named]
+
+    @property
+    def first_request(self) -> Row:
+        """Of the page that `requests` was last given."""
+        row: Row = self._rows[0]
+        return row
 
     def lines_of_requests(self, page: Page) -> list[str]:
         """Of the page that `requests` was last given."""

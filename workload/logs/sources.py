@@ -10,6 +10,10 @@ from whittlecdn.scheduling.errors import InputError
 STDIN = Path("-")
 
 
+class NotALogError(InputError):
+    """Nothing in a file reads as an access log. In a folder, such a file is left out."""
+
+
 def name_of(source: Path) -> str:
     return "stdin" if source == STDIN else str(source)
 

@@ -2,13 +2,21 @@
 
 import csv
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from operator import itemgetter
 from typing import Self
 
-from whittlecdn.workload.logs.columns import DEFAULTS, Row, joined_stamp, recognised, resolved
-from whittlecdn.workload.logs.formats import NO_ENTRY, Cells
+from whittlecdn.workload.logs.columns import (
+    DEFAULTS,
+    UNNAMED,
+    Row,
+    encodes_twice,
+    joined_stamp,
+    recognised,
+)
+from whittlecdn.workload.logs.formats import NO_ENTRY, Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
+from whittlecdn.workload.logs.roles import Sample, resolved
 
 _SEPARATORS = "\t,;| "
 _MAX_TITLE_LINES = 30
@@ -37,12 +45,15 @@ def _names_fields(line: str) -> bool:
 class _Columns:
     """Picks a row out of a line's cells, by the positions of the named columns."""
 
-    def __init__(self, names: Sequence[str], hints: Hints) -> None:
-        found = resolved(names, hints)
-        self.fields = {role: names[at].strip() for role, at in found.items()}
-        self._names = [name.strip() for name in names]
+    def __init__(self, names: Sequence[str], lines: list[list[str]], hints: Hints) -> None:
+        """`lines` are the cells of some lines, whose values help to tell the columns apart."""
+        sample = Sample(names, [cells for cells in lines if len(cells) >= len(names)])
+        found = resolved(sample, hints)
+        self._names = sample.names
+        self.fields = {role: self._names[at] for role, at in found.items()}
+        self.encodes_twice = encodes_twice(names)
         self.needed = max(found.values()) + 1
-        self._defaults = [DEFAULTS[role] for role in ROLES if role not in found]
+        self._defaults = [DEFAULTS.get(role, "") for role in ROLES if role not in found]
         # The defaults are appended to each row's cells, where they count from the end.
         spare = iter(range(-len(self._defaults), 0))
         self._pick = itemgetter(*(found[role] if role in found else next(spare) for role in ROLES))
@@ -50,33 +61,40 @@ class _Columns:
     def row(self, cells: list[str]) -> Row | None:
         if len(cells) < self.needed:
             return None
-        time, date, method, path, status, size = self._pick(cells + self._defaults)
-        return joined_stamp(date, time) if date else time, method, path, status, size
+        time, date, method, path, status, size, source = self._pick(cells + self._defaults)
+        if self.encodes_twice:
+            path = path.replace("%25", "%")
+        return joined_stamp(date, time) if date else time, method, path, status, size, source
 
     def named(self, cells: list[str]) -> Cells:
-        return list(zip(self._names, cells, strict=False))
+        return dict(zip(self._names, cells, strict=False))
 
 
-class W3C:
+class W3C(Format):
     """A `#Fields:` line names the columns, and a later one may change them."""
 
     name = "W3C extended"
 
-    def __init__(self, directive: str, hints: Hints) -> None:
+    def __init__(self, directive: str, below: Sequence[str], hints: Hints) -> None:
         self._hints = hints
-        self._follow(directive)
+        self._names: list[str] = []
+        self._follow(directive, below)
 
     @classmethod
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
-        return next((cls(line, hints) for line in head if _names_fields(line)), None)
+        for at, line in enumerate(head):
+            if _names_fields(line):
+                below = takewhile(lambda each: not _names_fields(each), head[at + 1 :])
+                return cls(line, list(below), hints)
+        return None
 
-    def _follow(self, directive: str) -> None:
+    def _follow(self, directive: str, below: Sequence[str] = ()) -> None:
         names = directive.partition(":")[2].split()
-        self._columns = _Columns(names, self._hints)
-        self.fields = self._columns.fields
-        self._width = len(names)
-        # CloudFront percent-encodes what the client sent, which was encoded already.
-        self._encodes_twice = "x-edge-" in directive.lower()
+        if not names or names != self._names:
+            self._names, self._width = names, len(names)
+            entries = [self._split(line.strip(" ")) for line in below if line[:1] != "#"]
+            self._columns = _Columns(names, entries, self._hints)
+            self.fields = self._columns.fields
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         return list(map(self._row, lines))
@@ -84,7 +102,6 @@ class W3C:
     def _row(self, line: str) -> Row | None:
         line = line.strip(" ")
         if not line.startswith("#"):
-            line = line.replace("%25", "%") if self._encodes_twice else line
             return self._columns.row(self._split(line, self._columns.needed))
         if _names_fields(line):
             self._follow(line)
@@ -96,7 +113,7 @@ class W3C:
     def cells(self, line: str) -> Cells:
         values = self._split(line.strip(" "))
         # A line of another width may be from before the latest `#Fields:`.
-        return self._columns.named(values) if len(values) == self._width else []
+        return self._columns.named(values) if len(values) == self._width else {}
 
     def _split(self, line: str, most: int = -1) -> list[str]:
         if "\t" in line:
@@ -106,10 +123,11 @@ class W3C:
         return words if len(words) == self._width else _cells(line, " ")
 
 
-class DelimitedTable:
+class DelimitedTable(Format):
     """Separated values under a header, or without one if the hints number the columns."""
 
-    def __init__(self, header: str, separator: str, titles: Sequence[str], hints: Hints) -> None:
+    def __init__(self, lines: Sequence[str], header_at: int, separator: str, hints: Hints) -> None:
+        header, titles = lines[header_at], lines[:header_at]
         self.name = "TSV" if separator == "\t" else "CSV"
         self._separator = separator
         names = _cells(header, separator)
@@ -118,19 +136,20 @@ class DelimitedTable:
         time_at = recognised(names, hints).get("time")
         numbered = time_at is not None and hints.columns.get("time", "").isdecimal()
         if numbered and any(map(str.isdigit, names[time_at or 0])):  # A stamp, so no header.
-            names = [f"column {number + 1}" for number in range(len(names))]
+            names = [f"{UNNAMED}{number + 1}" for number in range(len(names))]
             self._not_entries.remove(header)
-        self._columns = _Columns(names, hints)
+        entries = [_cells(line, separator) for line in lines if line not in self._not_entries]
+        self._columns = _Columns(names, entries, hints)
         self.fields = self._columns.fields
 
     @classmethod
     def find(cls, head: Sequence[str], hints: Hints) -> Self | None:
         """The header is the first of the lines that name the most roles."""
-        filled = [line for line in head if line.strip()][:_MAX_TITLE_LINES]
-        if any(map(_names_fields, filled)):
+        filled = [line for line in head if line.strip()]
+        if any(map(_names_fields, filled[:_MAX_TITLE_LINES])):
             return None
         most, best = 0, None
-        for at, line in enumerate(filled):
+        for at, line in enumerate(filled[:_MAX_TITLE_LINES]):
             if line.lstrip().startswith("{"):  # JSON has commas and names too.
                 continue
             splits = {mark: _cells(line[:_MAX_HEADER_LENGTH], mark) for mark in _SEPARATORS}
@@ -138,8 +157,8 @@ class DelimitedTable:
                 roles = len(set(recognised(names, hints).values()))
                 # Any sentence has spaces, and may well say "time" or "file".
                 if roles > max(most, 2 if separator == " " else 0) and len(names) > 1:
-                    most, best = roles, (line, separator, filled[:at])
-        return cls(*best, hints) if best else None
+                    most, best = roles, (at, separator)
+        return cls(filled, *best, hints) if best else None
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         rows = list(map(self._row, lines))

@@ -33,7 +33,9 @@ _GET = re.compile(r"GET\b|/|https?:/", re.IGNORECASE)
 _AFTER_PATH = re.compile(r"\?|\sHTTP/", re.IGNORECASE)
 _METHOD_AND_ORIGIN = re.compile(r"(?:(?i:GET)\s+)?(?:[A-Za-z]+://[^/]*)?")
 _SERVER_ESCAPE = re.compile(r'\\x(?=[0-9A-Fa-f]{2})|\\(?=["\\])')
-_NO_VALUE = {"", "-", "–", "none", "null", "na", "n/a", "nan"}
+NO_VALUE = {"", "-", "–", "none", "null", "na", "n/a", "nan"}
+# As ClientRequestSource, WorkerSubrequest and ParentRayID say it.
+_CLIENTS = {"eyeball", "unknown", "false", "0", "00", *NO_VALUE}
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\xa0\u202f\u2009](?=\d{3})")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _DECIMAL = re.compile(r"\d*([.,])\d+")
@@ -45,6 +47,11 @@ def are_gets(methods: Sequence[Any]) -> list[bool]:
     # Eight characters tell, and make the column repeat even if it holds whole request lines.
     starts = methods if methods[:1] == ["GET"] else map(itemgetter(slice(8)), map(str, methods))
     return list(map(cache(_is_get), starts))
+
+
+def are_from_clients(sources: Sequence[Any]) -> list[bool]:
+    """Cloudflare also logs the requests that its Workers and other services make."""
+    return list(map(cache(lambda source: plain(source).lower() in _CLIENTS), sources))
 
 
 def statuses(values: Sequence[Any]) -> Floats:
@@ -92,13 +99,17 @@ def _url_path(target: object) -> str:
     return path[:MAX_PATH_LENGTH]
 
 
+def unit_in_name(field: str) -> str | None:
+    unit = _UNIT_IN_NAME.search(field)
+    return unit[1] if unit else None
+
+
 class SizeParser:
     """Reads the sizes of one file, and remembers what it has learnt of their spelling."""
 
     def __init__(self, hints: Hints, field: str) -> None:
         """The name of the `field` may give the unit of its plain numbers, as `Size (KB)` does."""
-        unit = _UNIT_IN_NAME.search(field)
-        self._bytes_per_unit = parse_size(f"1 {unit[1]}") if unit else 1.0
+        self._bytes_per_unit = parse_size(f"1 {unit_in_name(field) or 'B'}")
         self._decimal_mark = hints.decimal_mark
         self._neighbours: Sequence[Any] = ()
 
@@ -122,7 +133,7 @@ class SizeParser:
         if type(value) is int or type(value) is float:
             return float(value) if abs(value) < LARGEST else math.nan
         text = plain(value)
-        if text.lower() in _NO_VALUE:
+        if text.lower() in NO_VALUE:
             return 0
         if grouped := _GROUPED.fullmatch(text):
             mark = grouped[1]
