@@ -1,10 +1,10 @@
 """Reading logs: lines a second in each format, how `fit` scales, and how soon it refuses.
 
 Speeds are of the whole of `fit` on 100,000 made-up lines, in CPU time, beside the released commit.
-The two take turns, and the best of nine counts. The lines come two a second, and half
-have a path that is never seen again, the worst case for memory. Scaling compares 100,000 lines
-with 1,000,000; memory is the peak of the `whittlecdn fit` process. Refusals are timed from
-outside, beside `fit` on a log of eight lines.
+The two share one core at the same time, so that the machine's drift slows both alike. The lines
+come two a second, and half have a path that is never seen again, the worst case for memory.
+Scaling compares 100,000 lines with 1,000,000; memory is the peak of the `whittlecdn fit` process.
+Refusals are timed from outside, beside `fit` on a log of eight lines.
 """
 
 import os
@@ -24,7 +24,6 @@ from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.logs.reader import Logs
 
 LINES = 100_000
-TURNS = 3
 NOISE = 0.05
 """How much slower than itself the same code may measure."""
 FORMATS = {
@@ -39,13 +38,15 @@ FORMATS = {
 }
 NEWER_FORMATS = {"HAProxy": samples.haproxy, "S3": samples.s3, "ALB": samples.alb}
 TIMED_FIT = """
-import sys, time
+import os, sys, time
 from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.logs.reader import Logs
-for _ in range(3):
-    start = time.process_time()
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+fit_scenario(Logs([sys.argv[1]]))
+start = time.process_time()
+for _ in range(5):
     fit_scenario(Logs([sys.argv[1]]))
-    print(time.process_time() - start)
+print((time.process_time() - start) / 5)
 """
 
 
@@ -69,14 +70,12 @@ def fit_seconds(path):
 
 def lines_per_second(path, *versions):
     """Of each version, which is the variables under which Python imports it."""
-
-    def turn(variables):
-        command = [sys.executable, "-c", TIMED_FIT, path]
-        printed = subprocess.check_output(command, env=os.environ | variables, cwd=path.parent)
-        return min(map(float, printed.split()))
-
-    turns = [list(map(turn, versions)) for _ in range(TURNS)]
-    return [LINES / min(seconds) for seconds in zip(*turns, strict=True)]
+    command = [sys.executable, "-c", TIMED_FIT, path]
+    runs = [
+        subprocess.Popen(command, env=os.environ | each, cwd=path.parent, stdout=subprocess.PIPE)
+        for each in versions
+    ]
+    return [LINES / float(run.communicate()[0]) for run in runs]
 
 
 def run_fit(path):

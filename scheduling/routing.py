@@ -25,7 +25,7 @@ def check_pattern(pattern: str) -> str:
 
 def path_hash(path: str) -> int:
     """Stable across processes and releases, unlike `hash`."""
-    return zlib.crc32(path.encode(errors="backslashreplace"))
+    return zlib.crc32(path.encode("utf-8", "backslashreplace"))
 
 
 class Router:

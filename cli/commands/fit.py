@@ -14,7 +14,7 @@ from whittlecdn.scheduling.units import figure, format_rate
 if TYPE_CHECKING:
     from whittlecdn.workload.fit import Fit
     from whittlecdn.workload.logs.reader import Logs
-    from whittlecdn.workload.logs.reading import Reading
+    from whittlecdn.workload.logs.reading import LogReading
 
 app = typer.Typer()
 
@@ -136,7 +136,7 @@ def _print_reading(logs: "Logs", fitted: "Fit") -> None:
     output.stdout.print(distance, "")
 
 
-def _print_fields(reading: "Reading") -> None:
+def _print_fields(reading: "LogReading") -> None:
     from whittlecdn.workload.logs.columns import shown
 
     fields = output.table("--field", "taken from", "in the first request")

@@ -43,7 +43,8 @@ def test_a_plain_install_has_all_that_the_source_imports():
     for folder in FOLDERS:
         for path, module in imports(folder):
             package = module.partition(".")[0]
-            if package not in {"whittlecdn", *sys.stdlib_module_names}:
+            # `compression` is standard from Python 3.14, and imported only there.
+            if package not in {"whittlecdn", "compression", *sys.stdlib_module_names}:
                 assert declared & set(map(plain, providers[package])), f"{path} imports {module}"
 
 

@@ -9,7 +9,7 @@ from whittlecdn.workload.logs import evidence
 from whittlecdn.workload.logs.columns import UNNAMED, Row
 from whittlecdn.workload.logs.formats import COLUMN, Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
-from whittlecdn.workload.logs.roles import Sample, UndecidedError
+from whittlecdn.workload.logs.roles import FieldSample, UndecidedError
 from whittlecdn.workload.logs.sources import NotALogError
 
 EXTRA = "extra"
@@ -30,6 +30,10 @@ _USUAL_ENTRY, _USUAL_JUNK, _ANY_ENTRY, _ANY_JUNK = (
     for after in (_OUTCOME, r'"(?=\s|$)(?!\s++HTTP/)')
     for method in (_METHOD, _NO_METHOD)
 )
+# Most lines are just so, and this matches them sooner.
+_PLAIN_ENTRY = re.compile(
+    r'[^\[]*+\[(../.../....:..:..:.. .....)\] "([A-Z]++) ([^"]*+)" (\d{3}) ([^\s"\\]++)', re.ASCII
+).match
 _NUMBERS = re.compile(r"(?:\s++[-\d.]++(?!\S))*+")
 
 
@@ -50,7 +54,7 @@ class Common(Format):
         self._numbers_after_request = _numbers_after_request(entries[0])
         # A line with a longer or shorter start would put the columns' numbers out.
         typical = next(entry for entry in entries if len(_leading(entry)) == self._request_at)
-        sample = Sample.of(list(map(self._cells, entries)), first=self._cells(typical))
+        sample = FieldSample.of(list(map(self._cells, entries)), first=self._cells(typical))
         found = self._roles(sample, hints, len(_numbers_after_request(typical)))
         self.fields = {role: sample.names[found[role]] for role in ROLES if role in found}
         self.is_as_usual = self.fields == self._usual
@@ -70,7 +74,11 @@ class Common(Format):
         self._check_layout(lines[-2:-1] or lines)
         if not self.is_as_usual:
             return super().rows(lines)
-        return [(m := _USUAL_ENTRY(line) or _USUAL_JUNK(line)) and m.groups() for line in lines]
+        return [
+            (found := _PLAIN_ENTRY(line) or _USUAL_ENTRY(line) or _USUAL_JUNK(line))
+            and found.groups()
+            for line in lines
+        ]
 
     def width(self, line: str) -> int:
         return min(line.count('"'), 3) if self.is_as_usual else len(self.cells(line))
@@ -90,7 +98,9 @@ class Common(Format):
             cells[key if key and key not in cells else name] = value.strip('"')
         return cells
 
-    def _roles(self, sample: Sample, hints: Hints, numbers_after_request: int) -> dict[str, int]:
+    def _roles(
+        self, sample: FieldSample, hints: Hints, numbers_after_request: int
+    ) -> dict[str, int]:
         usual = {r: sample.names.index(n) for r, n in self._usual.items() if n in sample.names}
         found = {role: at for role, at in usual.items() if role not in hints.columns}
         found |= sample.hinted(hints)
@@ -133,7 +143,7 @@ def _numbers_after_request(entry: re.Match[str]) -> list[str]:
     return numbers[0].split() if numbers else []
 
 
-def _status(sample: Sample, place: int | None, numeric: list[int]) -> int:
+def _status(sample: FieldSample, place: int | None, numeric: list[int]) -> int:
     """The usual place, unless it holds no success and another field does."""
     suited = [at for at in numeric if evidence.are_statuses(sample[at])]
     successful = [at for at in suited if evidence.are_successes(sample[at]).any()]
@@ -148,7 +158,7 @@ def _status(sample: Sample, place: int | None, numeric: list[int]) -> int:
 
 
 def _size(
-    sample: Sample, found: dict[str, int], place: int | None, numeric: list[int], beside: range
+    sample: FieldSample, found: dict[str, int], place: int | None, numeric: list[int], beside: range
 ) -> int:
     """The usual `place`, unless its values fail it or it has rivals `beside` the request."""
     responses = sample.responses(found)
@@ -172,7 +182,7 @@ def _size(
 
 
 def _unless_outranked(
-    sample: Sample, responses: evidence.Responses, place: int, numeric: list[int]
+    sample: FieldSample, responses: evidence.Responses, place: int, numeric: list[int]
 ) -> list[int]:
     """A number at the end of a line may be anything, so it needs good evidence to be the size."""
     is_doubtful = responses.objection(sample[place])

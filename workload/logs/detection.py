@@ -21,9 +21,9 @@ HOW_TO_DESCRIBE = (
 
 # From the most particular to the least: nearly any line splits into the cells of a table.
 _FINDERS: tuple[Callable[[Sequence[str], Hints], Format | None], ...] = (
-    Template.find,
     W3C.find,
     JsonLines.find,
+    Template.find,
     Common.find,
     DelimitedTable.find,
 )

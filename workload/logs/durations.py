@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,10 @@ from whittlecdn.workload.logs.hints import ABSENT, UNITS_PER_SECOND, Hints
 from whittlecdn.workload.logs.roles import no_such_field
 from whittlecdn.workload.logs.values import plain
 
-_LINES_TO_DETECT = 100
-_SAMPLES_PER_PAGE = 100
+_LINES_TO_DETECT = 50
+_MOST_SAMPLES_PER_PAGE = 100
+_SAMPLES_OF_ALL_BYTES = 300
+"""A page gets its share of these, so the pages of a long log need only a few each."""
 _BUCKETS_PER_E_FOLD = 1000
 _SHORTEST_S, _LONGEST_S = 1e-9, 1e6
 """Anything shorter was too quick for the log's clock, and anything longer is a time stamp."""
@@ -92,15 +94,19 @@ class Speeds:
         self.fields: dict[DurationField, None] = {}
         """Those found so far, in order."""
         self._bytes = defaultdict[int, float](float)
+        self._offered = 0.0
 
-    def add(
-        self, field: DurationField, log_format: Format, lines: Sequence[str], sizes: Floats
-    ) -> None:
+    def add(self, field: DurationField, cells_of: Callable[[int], Cells], sizes: Floats) -> None:
         """Only the lines at evenly spaced bytes are read, which costs little and adds no bias."""
-        step = float(sizes.sum()) / _SAMPLES_PER_PAGE
-        marks = (np.arange(_SAMPLES_PER_PAGE) + 0.5) * step
+        total = float(sizes.sum())
+        self._offered += total
+        samples = min(
+            math.ceil(_SAMPLES_OF_ALL_BYTES * total / self._offered), _MOST_SAMPLES_PER_PAGE
+        )
+        step = total / samples
+        marks = (np.arange(samples) + 0.5) * step
         for at, count in Counter(sizes.cumsum().searchsorted(marks).tolist()).items():
-            if seconds := field.seconds(log_format.cells(lines[at])):
+            if seconds := field.seconds(cells_of(at)):
                 bucket = round((math.log(sizes[at]) - math.log(seconds)) * _BUCKETS_PER_E_FOLD)
                 self._bytes[bucket] += count * step
 

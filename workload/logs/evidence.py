@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Sequence
 from http import HTTPMethod, HTTPStatus
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ _STATUSES = [*HTTPStatus, 444, 460, 463, 464, *range(494, 500), *range(520, 531)
 
 _LARGEST_HEADERS = 16_384
 """Bytes. A field that goes beyond this is not the length of a GET."""
+_VALUES_TO_TELL_KIND = 40
 _SAME_TIME_S = 2
 _EARLIEST_DATE = 1e8
 
@@ -140,7 +142,8 @@ def may_be_request_lengths(values: Values) -> bool:
 
 
 def _mostly(test: Callable[[str], object], values: Values) -> bool:
-    texts = [text for text in map(plain, values) if text.lower() not in NO_VALUE]
+    filled = (text for text in map(plain, values) if text.lower() not in NO_VALUE)
+    texts = list(islice(filled, _VALUES_TO_TELL_KIND))
     return 2 * sum(1 for text in texts if test(text)) > len(texts)
 
 

@@ -22,7 +22,7 @@ from whittlecdn.workload.logs.columns import (
 )
 from whittlecdn.workload.logs.formats import Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
-from whittlecdn.workload.logs.roles import Sample, resolved
+from whittlecdn.workload.logs.roles import FieldSample, resolved
 from whittlecdn.workload.logs.sources import NotALogError
 
 _MAX_DEPTH = 5
@@ -43,7 +43,7 @@ class JsonLines(Format):
     def __init__(self, keys: Sequence[_Keys], records: list[Any], hints: Hints) -> None:
         names = _dotted(keys)
         entries = list(zip(*(_column(records, key) for key in keys), strict=True))
-        found = resolved(Sample(names, entries), hints)
+        found = resolved(FieldSample(names, entries), hints)
         self._encodes_twice = encodes_twice(names)
         self.fields = {role: names[at] for role, at in found.items()}
         self._keys = {role: keys[at] for role, at in found.items()}
@@ -106,7 +106,7 @@ def _column(records: list[Any], keys: _Keys) -> list[Any]:
             values = list(map(itemgetter(key), values))
         except (KeyError, TypeError):
             values = [_member(value, key) for value in values]
-    if {dict, list, bool} & set(map(type, values)):
+    if not {dict, list, bool}.isdisjoint(map(type, values)):
         return [_scalar(value) for value in values]
     return values
 

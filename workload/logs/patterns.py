@@ -28,7 +28,7 @@ _MAY_HOLD_SPACES = re.compile(
 _IS_PATH = re.compile(r"(request_|document_)?uri")
 # S3 leaves the quotes off a dash, and HAProxy cuts a long line short of its last one.
 _QUOTED = r'(?:"|(?=-))((?<=")[^"\\]*+(?:\\.[^"\\]*+)*+|-)"?+'
-_COLLECTOR_PREFIX = r"(?:.{0,300}?(?:: | \| | - - |std(?:out|err) F ))??\s*+"
+_COLLECTOR_PREFIX = r"(?:(?:\S++ ++){1,16}?(?:(?<=[:|] )|(?<= - - )|(?<=std... F )))??\s*+"
 """What syslog, `docker compose logs` or Kubernetes may have put before a line."""
 
 
@@ -50,7 +50,7 @@ def compiled(parts: Sequence[Part], *, exact: bool) -> tuple[re.Pattern[str], li
     if isinstance(parts[-1], Variable):
         stretches[-1] += r"\s*+$" if exact else r"(?!\S)"
     body = "".join(f"(?>{stretch})" for stretch in stretches)
-    return re.compile(_COLLECTOR_PREFIX + body), variables
+    return re.compile(_COLLECTOR_PREFIX + body, re.ASCII), variables
 
 
 def _separable(parts: Sequence[Part]) -> list[Part]:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from whittlecdn.workload.logs.durations import DurationField, Speeds, find_durat
 from whittlecdn.workload.logs.formats import Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import Page, pages
-from whittlecdn.workload.logs.reading import Reading
+from whittlecdn.workload.logs.reading import LogReading
 from whittlecdn.workload.logs.roles import UndecidedError
 from whittlecdn.workload.logs.sieve import Sieve, Skip, Skipped
 from whittlecdn.workload.logs.sources import NotALogError, expanded, name_of
@@ -44,7 +45,7 @@ class _Log(NamedTuple):
     pages: Iterator[Page]
     format: Format
     durations: DurationField | None
-    reading: Reading
+    reading: LogReading
 
 
 class Logs:
@@ -56,7 +57,7 @@ class Logs:
         self._hints = hints or Hints()
         self.requests = 0
         self.skipped: dict[Skip, Skipped] = {}
-        self.readings: dict[str, Reading] = {}
+        self.readings: dict[str, LogReading] = {}
         """Of the layouts found so far, in order, by their descriptions."""
         self._strays: dict[Path, NotALogError] = {}
         self.speeds = Speeds()
@@ -107,7 +108,7 @@ class Logs:
             log_format = self._detect(head, self._hints)
             # On copies, because reading lines may move a format on.
             durations = find_durations(copy(log_format), head, self._hints)
-            reading = Reading(name, log_format, self._hints)
+            reading = LogReading(name, log_format, self._hints)
             reading = self.readings.setdefault(log_format.description, reading)
             if reading.wants_rows:
                 reading.add_rows(copy(log_format).rows(head[:_LINES_TO_CHECK]))
@@ -139,8 +140,7 @@ class Logs:
                 self.requests += len(times)
                 log.reading.add_requests(sieve.first_request, paths)
                 if log.durations:
-                    lines = sieve.lines_of_requests(page)
-                    self.speeds.add(log.durations, log.format, lines, sizes)
+                    self.speeds.add(log.durations, partial(sieve.cells_of_request, page), sizes)
                 yield Batch(position, times, paths, sizes)
             elif not self.requests and _total(self._faults()) > _FAULTS_TO_GIVE_UP:
                 raise self._no_requests()

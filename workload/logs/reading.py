@@ -18,7 +18,7 @@ _IF_ABSENT = {
 }
 
 
-class Reading:
+class LogReading:
     """Gathers from every file of that layout, so that a folder of short ones is judged whole."""
 
     def __init__(self, file: str, log_format: Format, hints: Hints) -> None:

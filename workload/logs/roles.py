@@ -42,7 +42,7 @@ class UndecidedError(InputError):
         self.role, self.names = role, list(columns)
 
 
-class Sample:
+class FieldSample:
     """The names of a log's fields, and the values of each in some entries."""
 
     def __init__(self, names: Sequence[str], entries: Sequence[Sequence[Any]]) -> None:
@@ -85,7 +85,7 @@ class Sample:
         return found
 
 
-def resolved(sample: Sample, hints: Hints) -> dict[str, int]:
+def resolved(sample: FieldSample, hints: Hints) -> dict[str, int]:
     """The position of each role, in a log that names its fields."""
     by_name = recognised(sample.names, hints)
     found = sample.hinted(hints)
@@ -109,7 +109,7 @@ def no_such_field(hint: str, names: Sequence[str]) -> str:
     return unknown("field", hint, map(shown, names))
 
 
-def _by_name(role: str, sample: Sample, found: Mapping[str, int], hints: Hints) -> list[int]:
+def _by_name(role: str, sample: FieldSample, found: Mapping[str, int], hints: Hints) -> list[int]:
     """The fields of the likeliest name whose values suit the role."""
     if role == "time":
         return _times(sample, found.get("date"), hints)
@@ -124,10 +124,13 @@ def _by_name(role: str, sample: Sample, found: Mapping[str, int], hints: Hints) 
     return []
 
 
-def _times(sample: Sample, date: int | None, hints: Hints) -> list[int]:
+def _times(sample: FieldSample, date: int | None, hints: Hints) -> list[int]:
     groups = list(candidates("time", sample.names))
+    named = [at for group in groups for at in group.positions]
+    if len({*named} - {date}) < 2:
+        return named[:1]
     times = {}
-    for at in (at for group in groups for at in group.positions):
+    for at in named:
         stamps = sample[at] if date is None else list(map(joined_stamp, sample[date], sample[at]))
         if (seconds := evidence.dates(stamps, hints)) is not None:
             times[at] = seconds
@@ -145,7 +148,7 @@ def _times(sample: Sample, date: int | None, hints: Hints) -> list[int]:
     return []
 
 
-def _by_values(role: str, sample: Sample, by_name: Mapping[str, int]) -> list[int]:
+def _by_values(role: str, sample: FieldSample, by_name: Mapping[str, int]) -> list[int]:
     """Methods and statuses can be told at sight, whatever their field is called."""
     if role not in {"method", "status"}:
         return []

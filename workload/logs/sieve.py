@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.workload.logs.columns import AmbiguousError, Row
-from whittlecdn.workload.logs.formats import NO_ENTRY, Format
+from whittlecdn.workload.logs.formats import NO_ENTRY, Cells, Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.lines import Page
 from whittlecdn.workload.logs.stamps import StampParser
@@ -94,6 +94,8 @@ class Sieve:
         times = self._read(self._stamp_parser.times, _STAMP)
         timed = self._keep(~np.isnan(times), Skip.TIME)
         paths = self._read(url_paths, _PATH)
+        if all(paths):
+            return times[timed], paths, sizes[timed]
         named = self._keep(list(map(bool, paths)), Skip.PATH)
         return times[timed][named], list(filter(None, paths)), sizes[timed][named]
 
@@ -103,9 +105,9 @@ class Sieve:
         row: Row = self._rows[0]
         return row
 
-    def lines_of_requests(self, page: Page) -> list[str]:
+    def cells_of_request(self, page: Page, position: int) -> Cells:
         """Of the page that `requests` was last given."""
-        return list(map(page.lines.__getitem__, (self._numbers - page.first_number).tolist()))
+        return self._format.cells(page.lines[self._numbers[position] - page.first_number])
 
     def _take(self, page: Page) -> None:
         try:
@@ -139,7 +141,7 @@ class Sieve:
             if otherwise:
                 first = Skipped(0, self._name, int(self._numbers[kept.argmin()]))
                 self._skipped.setdefault(otherwise, first).count += int((~kept).sum())
-            self._rows = list(compress(self._rows, kept.tolist()))
+            self._rows = list(compress(self._rows, kept.tobytes()))
             self._numbers = self._numbers[kept]
         return kept
 

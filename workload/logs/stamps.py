@@ -88,7 +88,8 @@ class StampParser:
 
     def _by_the_hour(self, stamps: Sequence[str], width: int, start: int, end: int) -> Floats:
         """Stamps with `:MM:SS` from `start` to `end`. The rest is read only where it changes."""
-        grid = np.array(stamps, f"U{width + 1}").view(np.int32).reshape(len(stamps), -1)
+        text = bytearray("\0".join(stamps) + "\0", "latin-1", "replace")
+        grid = np.frombuffer(text, np.uint8).reshape(len(stamps), width + 1)
         clock = grid[:, start:end] - _ON_THE_HOUR
         if grid[:, -1].any() or (clock < 0).any() or (clock > _LAST_SECOND - _ON_THE_HOUR).any():
             raise ValueError("not all in one layout")

@@ -16,7 +16,7 @@ from whittlecdn.workload.logs.columns import (
 )
 from whittlecdn.workload.logs.formats import NO_ENTRY, Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
-from whittlecdn.workload.logs.roles import Sample, resolved
+from whittlecdn.workload.logs.roles import FieldSample, resolved
 
 _SEPARATORS = "\t,;| "
 _MAX_TITLE_LINES = 30
@@ -47,7 +47,7 @@ class _Columns:
 
     def __init__(self, names: Sequence[str], lines: list[list[str]], hints: Hints) -> None:
         """`lines` are the cells of some lines, whose values help to tell the columns apart."""
-        sample = Sample(names, [cells for cells in lines if len(cells) >= len(names)])
+        sample = FieldSample(names, [cells for cells in lines if len(cells) >= len(names)])
         found = resolved(sample, hints)
         self._names = sample.names
         self.fields = {role: self._names[at] for role, at in found.items()}
@@ -62,7 +62,7 @@ class _Columns:
         if len(cells) < self.needed:
             return None
         time, date, method, path, status, size, source = self._pick(cells + self._defaults)
-        if self.encodes_twice:
+        if self.encodes_twice and "%" in path:
             path = path.replace("%25", "%")
         return joined_stamp(date, time) if date else time, method, path, status, size, source
 
@@ -162,7 +162,7 @@ class DelimitedTable(Format):
 
     def rows(self, lines: Sequence[str]) -> list[Row | None]:
         rows = list(map(self._row, lines))
-        unclosed = [at for at, line in enumerate(lines) if line.count('"') % 2]
+        unclosed = [at for at, line in enumerate(lines) if '"' in line and line.count('"') % 2]
         for first, last in pairwise(unclosed):
             if self._is_one_entry(lines[first : last + 1]):
                 rows[first] = self._row(" ".join(lines[first : last + 1]))

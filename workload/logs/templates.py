@@ -14,7 +14,7 @@ from whittlecdn.workload.logs.formats import COLUMN, Cells, Format
 from whittlecdn.workload.logs.hints import Hints
 from whittlecdn.workload.logs.known_formats import DETECTED, NAMED, KnownFormat
 from whittlecdn.workload.logs.patterns import compiled
-from whittlecdn.workload.logs.roles import Sample, resolved
+from whittlecdn.workload.logs.roles import FieldSample, resolved
 from whittlecdn.workload.logs.sources import NotALogError
 
 _ROW = ("time", "method", "path", "status", "size")
@@ -32,7 +32,7 @@ class Template(Format):
         self._aliases |= self._names_by_column(entries[0])
         self._first_extra = len(COLUMN.findall(entries[0][0])) + 1
 
-        sample = Sample.of(list(map(self._cells, entries)))
+        sample = FieldSample.of(list(map(self._cells, entries)))
         named = {role: self.field_name(hint) for role, hint in hints.columns.items()}
         found = resolved(sample, replace(hints, columns=named))
         self.fields = {role: sample.names[at] for role, at in found.items()}

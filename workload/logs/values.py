@@ -14,6 +14,7 @@ from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
+from numpy.typing import NDArray
 
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.errors import InputError
@@ -43,10 +44,12 @@ _UNIT_IN_NAME = re.compile(r"(?:^|size|sent|[\W_])([kmg]i?b)\W*$", re.IGNORECASE
 _LONGEST_VALUE = 64
 
 
-def are_gets(methods: Sequence[Any]) -> list[bool]:
+def are_gets(methods: Sequence[Any]) -> NDArray[np.bool_]:
+    if methods.count("GET") == len(methods):
+        return np.ones(len(methods), np.bool_)
     # Eight characters tell, and make the column repeat even if it holds whole request lines.
     starts = methods if methods[:1] == ["GET"] else map(itemgetter(slice(8)), map(str, methods))
-    return list(map(cache(_is_get), starts))
+    return np.frombuffer(bytes(map(cache(_is_get), starts)), np.bool_)
 
 
 def are_from_clients(sources: Sequence[Any]) -> list[bool]:
@@ -56,7 +59,7 @@ def are_from_clients(sources: Sequence[Any]) -> list[bool]:
 
 def statuses(values: Sequence[Any]) -> Floats:
     """0 for a dash, which servers write if they sent none; NaN for what is no status."""
-    return np.array(list(map(cache(_status), values)))
+    return np.fromiter(map(cache(_status), values), float, len(values))
 
 
 def url_paths(targets: Sequence[Any]) -> list[str]:
@@ -123,8 +126,9 @@ class SizeParser:
     def _as_written(self, values: Sequence[Any]) -> Floats:
         self._neighbours = values
         with suppress(ValueError, TypeError, OverflowError):
-            if set(map(type, values)) <= {int, float} or "".join(values).isdecimal():
-                return np.array(list(map(float, values)))
+            are_texts = bool(values) and type(values[0]) is str
+            if "".join(values).isdecimal() if are_texts else {*map(type, values)} <= {int, float}:
+                return np.fromiter(map(float, values), float, len(values))
         return np.array(
             [float(v) if type(v) is str and v.isdecimal() else self._size(v) for v in values], float
         )
