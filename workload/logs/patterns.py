@@ -45,11 +45,10 @@ def compiled(parts: Sequence[Part], *, exact: bool) -> tuple[re.Pattern[str], li
         elif pattern := _delimited(parts, at):
             stretches[-1] += pattern
         else:
-            character = "." if _MAY_HOLD_SPACES.fullmatch(part.name) else r"\S"
-            stretches.append(f"({character}{{0,{MAX_FREE_TEXT}}}?)")
+            stretches.append(_searched(part, str(parts[at + 1])[0] if parts[at + 1 :] else " "))
     if isinstance(parts[-1], Variable):
         stretches[-1] += r"\s*+$" if exact else r"(?!\S)"
-    body = "".join(f"(?>{stretch})" for stretch in stretches)
+    body = "".join([stretches[0], *(f"(?>{stretch})" for stretch in stretches[1:])])
     return re.compile(_COLLECTOR_PREFIX + body, re.ASCII), variables
 
 
@@ -78,6 +77,13 @@ def _literal(parts: Sequence[Part], at: int, *, exact: bool) -> str:
     text = str(parts[at])
     text = text[_is_quoted(parts, at - 1) : len(text) - _is_quoted(parts, at + 1)]
     return re.escape(text) if exact else r"\s++".join(map(re.escape, text.split(" ")))
+
+
+def _searched(variable: Variable, end: str) -> str:
+    """The pattern of a variable that goes on to the first `end` after which the rest fits."""
+    never = r"\n" if _MAY_HOLD_SPACES.fullmatch(variable.name) else r"\s"
+    up_to_first = r"\S*+" if end == " " else f"[^{never}{re.escape(end)}]*+"
+    return f"({up_to_first}[^{never}]{{0,{MAX_FREE_TEXT}}}?)"
 
 
 def _delimited(parts: Sequence[Part], at: int) -> str | None:
