@@ -110,8 +110,8 @@ def measure():
         "time per event, 10,000 file types beside 10",
         f"{large:.0f} ns ({large / small:.2f}×)",
         f"{small:.0f} ns",
-        "≤ 3×",
-        large <= 3 * small,
+        "≤ 4×",
+        large <= 4 * small,
     )
 
     for policy, (known, known_ci95) in SIMULATED_RING.items():

@@ -9,7 +9,9 @@ from benchmarks.figures import Figure
 from testkit.known_costs import KNOWN_COSTS
 from testkit.processes import whittlecdn_json
 
-MOST_ERROR, MOST_SECONDS = 1e-3, 20
+MOST_ERROR = 1e-3
+MOST_TIMES_THE_QUICKEST = 5
+"""The quickest is nearly all start-up, so it stands for the machine's speed."""
 
 
 def error(found, known):
@@ -35,10 +37,11 @@ def measure():
         target=f"≤ {MOST_ERROR:.1%}",
         met=errors[worst] <= MOST_ERROR,
     )
+    quickest = min(seconds.values())
     yield Figure(
         "slowest of them",
-        f"{seconds[slowest]:.1f} s ({slowest})",
-        f"{min(seconds.values()):.1f} s (the quickest)",
-        f"< {MOST_SECONDS} s",
-        seconds[slowest] < MOST_SECONDS,
+        f"{seconds[slowest]:.1f} s ({seconds[slowest] / quickest:.1f}×; {slowest})",
+        f"{quickest:.1f} s (the quickest)",
+        f"≤ {MOST_TIMES_THE_QUICKEST}×",
+        seconds[slowest] <= MOST_TIMES_THE_QUICKEST * quickest,
     )

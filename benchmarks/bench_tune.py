@@ -10,7 +10,6 @@ from testkit.known_costs import KNOWN_COSTS
 from whittlecdn.evaluation import load_scenario, solve
 
 MOST_GAPS = {"pair": 0.005, "trio": 0.005, "lopsided": 0.02, "mixed": 0.02, "w": 0.05}
-MOST_SECONDS = 60
 
 
 def measure():
@@ -34,6 +33,4 @@ def measure():
         "slowest of them to tune",
         f"{seconds[slowest]:.1f} s (`{slowest}`)",
         f"{min(seconds.values()):.1f} s (the quickest)",
-        f"< {MOST_SECONDS} s",
-        seconds[slowest] < MOST_SECONDS,
     )

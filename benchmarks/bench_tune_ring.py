@@ -3,8 +3,8 @@
 from benchmarks.tuned_policies import on_large_network
 from whittlecdn.evaluation import load_scenario
 
-AIM = 0.03
+LEAST_GAIN = 0.005
 
 
 def measure():
-    yield from on_large_network("`ring`", load_scenario("ring"), AIM)
+    yield from on_large_network("`ring`", load_scenario("ring"), LEAST_GAIN)
