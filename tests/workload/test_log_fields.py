@@ -35,6 +35,7 @@ def text_of(layout, entries=TRAFFIC, header=""):
             "with_headers": e.size + 240,
             "asked": 80 + len(e.path),
             "us": rng.randrange(200, 9_000_000),
+            "ms": rng.randrange(1, 900),
             "s": f"{rng.random():.3f}",
             "other_time": START + rng.randrange(9000),
         }
@@ -153,6 +154,34 @@ def test_without_evidence_it_stops_and_names_the_cure(logs_of, header, layout, c
     assert requests(logs_of(text, fields=[cure])) == MEANT[:4]
 
 
+@pytest.mark.parametrize(
+    ("header", "layout", "cure"),
+    [
+        ("", CLF + '{request} {status} {us} "-" "curl" {size}', "extra3"),
+        ("ts,request,status,length,out\n", "{time},{request},{status},{ms},{size}", "out"),
+    ],
+    ids=["Common", "CSV"],
+)
+def test_a_field_that_behaves_as_sizes_do_rivals_the_usual_one(logs_of, header, layout, cure):
+    text = text_of(layout, header=header)
+    with pytest.raises(InputError, match=f"size could be any of .* --field size={cure}"):
+        requests(logs_of(text))
+    assert requests(logs_of(text, fields=[f"size={cure}"])) == MEANT
+
+
+def test_tiny_sizes_beside_large_numbers_get_a_warning_if_no_path_recurs(logs_of):
+    layout = CLF + '{request} {status} {ms} "-" "curl" {size}'
+    entries = [entry._replace(path=f"/{n}") for n, entry in enumerate(TRAFFIC)]
+    with pytest.warns(InputWarning, match="all tiny; if extra3 is the size"):
+        requests(logs_of(text_of(layout, entries)))
+
+
+def test_tiny_files_beside_long_durations_get_none(logs_of):
+    entries = [entry._replace(size=entry.size % 999) for entry in TRAFFIC]
+    text = text_of(CLF + '{request} {status} {size} "-" "curl" {us}', entries)
+    assert requests(logs_of(text)) == [entry[:3] for entry in entries[:-2]]
+
+
 def test_a_short_file_is_read_as_the_longer_one_before_it(logs_of):
     layout = CLF + "{request} {status} {us} {size}"
     assert requests(logs_of(text_of(layout), text_of(layout, TRAFFIC[:1]))) == MEANT + MEANT[:1]
@@ -164,6 +193,7 @@ def test_a_short_file_is_read_as_the_longer_one_before_it(logs_of):
         ("time,method,uri,status,size", "{method},/index.php,{status},{size}", "all '/index.php'"),
         ("time,method,path,status,size", "{method},{path},{status},{status}", "like statuses"),
         ("time,method,path,status,size", "{method},{path},{status},{s}", "as durations do"),
+        ("time,method,path,status,size", "{method},{path},{status},{ms}", "differ each time"),
         ("time,method,path,status,size", "{method},{path},{status},412", "same for errors"),
         ("time,method,path,status,size", "{method},{path},{status},+{asked}", "option logasap"),
         ("time,path,status,size", "{path},{status},{size}", "no method field, so every entry"),
@@ -176,6 +206,12 @@ def test_an_implausible_reading_gets_one_warning(logs_of, header, layout, warnin
     with pytest.warns(InputWarning, match=warning) as caught:
         requests(logs_of(text, text))
     assert len(caught) == 1
+
+
+def test_the_lengths_of_one_client_s_requests_get_a_warning(logs_of):
+    entries = [entry._replace(path="/" + n * "x") for n, entry in enumerate(TRAFFIC)]
+    with pytest.warns(InputWarning, match="follow the length of the path"):
+        requests(logs_of(text_of(CLF + '{request} {status} {asked} "-" "curl"', entries)))
 
 
 def test_methods_that_are_none_are_a_warning_or_the_cause_of_a_refusal(logs_of):

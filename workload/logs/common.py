@@ -6,7 +6,7 @@ from statistics import mode
 from typing import Self
 
 from whittlecdn.workload.logs import evidence
-from whittlecdn.workload.logs.columns import UNNAMED, Row
+from whittlecdn.workload.logs.columns import UNNAMED, Row, shown
 from whittlecdn.workload.logs.formats import COLUMN, Cells, Format
 from whittlecdn.workload.logs.hints import ROLES, Hints
 from whittlecdn.workload.logs.roles import FieldSample, UndecidedError
@@ -117,6 +117,11 @@ class Common(Format):
             is_in_order = found.get("status", usual.get("status")) == usual.get("status")
             place = usual.get("size") if is_in_order else None
             found["size"] = _size(sample, found, place, others, beside)
+            if (larger := _larger_field(sample, found, others)) is not None:
+                self.doubt = (
+                    f"the sizes are read from {sample.names[found['size']]} and are all tiny; if "
+                    f"{shown(sample.names[larger])} is the size, say so with --field size=NAME"
+                )
         return found
 
     def _check_layout(self, lines: Sequence[str]) -> None:
@@ -185,10 +190,23 @@ def _unless_outranked(
     sample: FieldSample, responses: evidence.Responses, place: int, numeric: list[int]
 ) -> list[int]:
     """A number at the end of a line may be anything, so it needs good evidence to be the size."""
-    is_doubtful = responses.objection(sample[place])
-    if not is_doubtful and not evidence.may_be_request_lengths(sample[place]):
+    values = sample[place]
+    is_doubtful = responses.objection(values)
+    is_unlike_files = is_doubtful or evidence.may_be_request_lengths(values)
+    if not is_unlike_files and responses.are_steady(values) is not False:
         return [place]
     far = [at for at in numeric if at != place and not responses.objection(sample[at])]
-    if any(responses.are_file_sizes(sample[at]) for at in far):
-        return responses.likely_sizes(sample.columns([place, *far]))
+    if rivals := [at for at in far if responses.are_file_sizes(sample[at])]:
+        if is_unlike_files:
+            return responses.likely_sizes(sample.columns([place, *far]))
+        # Large and unsteady: either durations, or downloads that clients gave up.
+        return responses.distinct_sizes(sample.columns([place, *rivals]))
     return [place, *far] if is_doubtful else [place]
+
+
+def _larger_field(sample: FieldSample, found: dict[str, int], numeric: list[int]) -> int | None:
+    """One that may be the size instead, in a log where no path recurs to tell."""
+    responses, sizes = sample.responses(found), sample[found["size"]]
+    if not responses.are_small(sizes) or responses.are_steady(sizes) is not None:
+        return None
+    return next((at for at in numeric if evidence.range_widely(sample[at])), None)

@@ -23,11 +23,16 @@ _METHOD = re.compile(f"({'|'.join([*HTTPMethod, *_EXTENSION_METHODS.split()])})(
 _PATH = re.compile(r"([A-Za-z]+ +)?(/|https?://)")
 _WHOLE_NUMBER = re.compile(r"\+?\d+(,\d{3})*")
 _FRACTION = re.compile(r"\d+\.\d+")
+_STATIC_FILE = re.compile(r"\.(?!php|asp|jsp|cgi|html?|json|xml)\w+$", re.I)
 # With those that nginx, load balancers and Cloudflare add.
 _STATUSES = [*HTTPStatus, 444, 460, 463, 464, *range(494, 500), *range(520, 531), 561]
 
 _LARGEST_HEADERS = 16_384
 """Bytes. A field that goes beyond this is not the length of a GET."""
+_USUAL_HEADERS = 2_048
+_HEADERS_VARY_BY = 0.01
+"""Of a size that counts the response's headers, from one download to the next."""
+_FEWEST_REPEATS, _FEWEST_SMALL = 3, 10
 _VALUES_TO_TELL_KIND = 40
 _SAME_TIME_S = 2
 _EARLIEST_DATE = 1e8
@@ -107,9 +112,12 @@ class Responses:
     def likely_sizes(self, columns: dict[int, Values]) -> list[int]:
         """Those that may be the size, and differ. Only good evidence narrows them to one."""
         possible = [at for at, values in columns.items() if not self.objection(values)]
-        sizes = {at: _sizes(values)[self._successes] for at, values in columns.items()}
-        rivals = distinct(possible or list(columns), lambda a, b: _same_sizes(sizes[a], sizes[b]))
+        rivals = self.distinct_sizes({at: columns[at] for at in possible or columns})
         return [at for at in rivals if self.are_file_sizes(columns[at])] or rivals
+
+    def distinct_sizes(self, columns: dict[int, Values]) -> list[int]:
+        sizes = {at: _sizes(values)[self._successes] for at, values in columns.items()}
+        return distinct(list(sizes), lambda a, b: _same_sizes(sizes[a], sizes[b]))
 
     def objection(self, values: Values) -> str | None:
         """What these look like, if they cannot well be sizes."""
@@ -121,24 +129,55 @@ class Responses:
         failures = self._codes >= 300
         if failures.any() and self._successes.sum() > 1 and 1 < numbers.min() == numbers.max():
             return "are the same for errors as for files"
+        if self._follow_paths(numbers):
+            return "follow the length of the path, as the lengths of requests do"
         return None
+
+    def suspicion(self, values: Values) -> str | None:
+        """Like `objection`, but on evidence too weak to rule a field out."""
+        repeats = self._repeats(values, among=_STATIC_FILE.search)
+        if self.are_small(values) and len(repeats) >= _FEWEST_SMALL and np.mean(repeats) < 0.2:
+            return "are small and differ each time a file is sent, as durations do"
+        return self.objection(values)
 
     def are_file_sizes(self, values: Values) -> bool:
         """They range widely, unlike requests' lengths, and repeat by path, unlike durations."""
-        whole = np.flatnonzero(self._codes == 200).tolist()
-        sizes = _sizes(values)
+        return range_widely(values) and bool(self.are_steady(values))
+
+    def are_steady(self, values: Values) -> bool | None:
+        """Whether a path gets the same value again. None if too few paths recur to tell."""
+        repeats = self._repeats(values)
+        return bool(np.mean(repeats) >= 0.6) if len(repeats) >= _FEWEST_REPEATS else None
+
+    def are_small(self, values: Values) -> bool:
+        """Whether many files were sent, and none was larger than a request's headers are."""
+        sent = _sizes(values)[self._successes]
+        return len(sent) >= _FEWEST_SMALL and bool((sent < _USUAL_HEADERS).all())
+
+    def _repeats(self, values: Values, among: Callable[[str], object] = bool) -> list[bool]:
+        """For each whole file that was sent before, whether its value is as it was then."""
         latest: dict[str, float] = {}
         repeats = []
-        for at in whole:
-            if self._paths[at] in latest:
-                repeats.append(sizes[at] == latest[self._paths[at]])
-            latest[self._paths[at]] = sizes[at]
-        return _range_widely(sizes) and len(repeats) >= 3 and np.mean(repeats) >= 0.6
+        for path, code, size in zip(self._paths, self._codes, _sizes(values), strict=True):
+            if code == HTTPStatus.OK and among(path):
+                if path in latest:
+                    repeats.append(abs(size - latest[path]) <= _HEADERS_VARY_BY * size)
+                latest[path] = size
+        return repeats
+
+    def _follow_paths(self, numbers: Floats) -> bool:
+        """One client's requests differ in length only by their paths."""
+        lengths = np.array(list(map(len, self._paths)))[self._successes]
+        return len(set(lengths)) >= 3 and len(set(numbers[self._successes] - lengths)) == 1
 
 
 def may_be_request_lengths(values: Values) -> bool:
     sizes = _sizes(values)
     return bool(((sizes > 0) & (sizes <= _LARGEST_HEADERS)).all())
+
+
+def range_widely(values: Values) -> bool:
+    return _range_widely(_sizes(values))
 
 
 def _mostly(test: Callable[[str], object], values: Values) -> bool:

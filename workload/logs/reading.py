@@ -78,9 +78,9 @@ class LogReading:
         if any(str(size).startswith("+") for size in sizes):
             yield "has sizes with a +, which HAProxy logs before a download ends (option logasap)"
         in_bytes = "size" in self.fields and not unit_in_name(self.fields["size"])
-        objection = evidence.Responses(paths, codes).objection(sizes)
-        if objection and in_bytes and len(sizes) >= _FEWEST_TO_JUDGE:
-            yield self._doubt("size", objection)
+        suspicion = evidence.Responses(paths, codes).suspicion(sizes)
+        if suspicion and in_bytes and len(sizes) >= _FEWEST_TO_JUDGE:
+            yield self._doubt("size", suspicion)
 
     def _doubt(self, role: str, finding: str) -> str:
         return (

@@ -115,13 +115,26 @@ def _by_name(role: str, sample: FieldSample, found: Mapping[str, int], hints: Hi
         return _times(sample, found.get("date"), hints)
     for positions, are_vague in candidates(role, sample.names):
         suited = [at for at in positions if role not in _SUITS or _SUITS[role](sample[at])]
-        if len(suited) > 1 and are_vague:
-            if role == "path":
-                return evidence.likely_paths(sample.columns(suited))
-            return sample.responses(found).likely_sizes(sample.columns(suited))
-        if suited:
-            return suited[:1]
+        if not suited:
+            continue
+        if are_vague and role == "size":
+            return _sizes(sample, found, suited)
+        if are_vague and len(suited) > 1:
+            return evidence.likely_paths(sample.columns(suited))
+        return suited[:1]
     return []
+
+
+def _sizes(sample: FieldSample, found: Mapping[str, int], named: list[int]) -> list[int]:
+    """`bytes` or `length` may be the request's, and the response's have a name of its own."""
+    responses = sample.responses(found)
+    likely = responses.likely_sizes(sample.columns(named)) if len(named) > 1 else named
+    if not evidence.may_be_request_lengths(sample[likely[0]]):
+        return likely
+    known = {at for group in candidates("size", sample.names) for at in group.positions}
+    others = sample.columns([at for at in range(len(sample.names)) if at not in known])
+    numeric = [at for at, values in others.items() if evidence.are_whole_numbers(values)]
+    return likely + [at for at in numeric if responses.are_file_sizes(others[at])]
 
 
 def _times(sample: FieldSample, date: int | None, hints: Hints) -> list[int]:
