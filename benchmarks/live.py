@@ -50,8 +50,10 @@ def simulated_cost(scenario, duration):
 class LiveCluster(contextlib.ExitStack):
     """A broker, one process for all the queues and one for all the servers."""
 
-    def __init__(self, scenario, speedup, log_level="info"):
+    def __init__(self, scenario, speedup, log_level="info", variables=None):
+        """`variables` are added to the processes' environment, as to run a released commit."""
         super().__init__()
+        self._variables = variables or {}
         self.scenario, self.speedup, self._log_level = scenario, speedup, log_level
 
     @classmethod
@@ -72,7 +74,8 @@ class LiveCluster(contextlib.ExitStack):
     def start(self, command, *arguments):
         options = "--broker", self.broker.url, "--speedup", self.speedup
         options += "--log-level", self._log_level
-        return self.enter_context(Process.whittlecdn(command, self.path, *arguments, *options))
+        process = Process.whittlecdn(command, self.path, *arguments, *options, env=self._variables)
+        return self.enter_context(process)
 
     def start_load(self, wall_s, *arguments):
         """Returns once it is sending."""

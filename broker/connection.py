@@ -3,8 +3,9 @@
 A connection is never reused: aiomqtt keeps stale state. Agents' messages go at QoS 0 and none is
 retained, since the protocol repairs its own losses.
 
-aiomqtt connects, subscribes and keeps alive. Messages go straight to and from the paho client
-inside it, because aiomqtt spends several turns of the event loop on each.
+aiomqtt connects, subscribes and keeps alive. Agents' messages bypass it, and the paho client inside
+it, in batches that `frames` packs and unpacks: those two spend several system calls and turns of
+the event loop on each message.
 """
 
 import asyncio
@@ -20,7 +21,7 @@ from typing import Any, Self, TypeVar
 import aiomqtt
 from paho.mqtt.client import MQTTMessage
 
-from whittlecdn.broker import refusals
+from whittlecdn.broker import frames, refusals
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.broker.refusals import ConnectionLostError
 from whittlecdn.protocol.packets import Publication
@@ -35,10 +36,13 @@ _QUICK_TRY_S = 0.75
 _KEEPALIVE_S = 15
 _FEWEST_FILTERS, _MOST_FILTERS = 4, 256
 _QUICK_SUBSCRIBE_S = 0.1
-_READS_AT_ONCE = 256
+# More than a TLS record holds, since what is left of one would not wake the event loop again.
+_READ_BYTES = 2**16
 _FULL_SOCKET_WAIT_S = 0.002
 _ECHOES = 9
 _MARKER = b"marker"
+# paho writes a packet of no known type as it stands, and keeps no record of it.
+_NO_PACKET_TYPE = 0
 
 # paho reports through `logging` what we already raise.
 _SILENT = logging.Logger(__name__, level=logging.CRITICAL)
@@ -65,9 +69,12 @@ class Connection:
         self._answer = b""
         """The first bytes from the broker, which should be a CONNACK."""
         self._read_error: OSError | None = None
-        self._echoes: asyncio.Queue[MQTTMessage | None] = asyncio.Queue()
+        self._echoes: asyncio.Queue[Publication | None] = asyncio.Queue()
         """Our own messages on the echo topic, and None for each receipt."""
-        self._received = 0
+        self._unpacker = frames.Unpacker()
+        self._for_paho = bytearray()
+        """A frame that we have read, and that paho is to handle."""
+        self._has_ended = False
         self._client = aiomqtt.Client(
             node.host,
             node.port,
@@ -99,7 +106,7 @@ class Connection:
             if isinstance(error, aiomqtt.MqttError | ConnectionLostError):
                 raise self._explain(error) from None
             raise
-        del vars(self._paho)["_sock_recv"]
+        vars(self._paho)["_sock_recv"] = self._receive_for_paho
         self._paho.on_message = self._on_message
         self._paho.on_publish = None
         # Without this callback paho writes at once, not on the event loop's next turn.
@@ -146,13 +153,13 @@ class Connection:
     async def publish(self, publications: Sequence[Publication]) -> None:
         """Returns once the socket has taken them all, so a slow broker slows the caller."""
         paho = self._paho
-        for topic, payload in publications:
-            failed = paho.publish(topic, payload).rc
-            while not failed and paho.want_write():
-                await asyncio.sleep(_FULL_SOCKET_WAIT_S)
-                failed = paho.loop_write()
-            if failed:
-                raise ConnectionLostError(refusals.CLOSED)
+        # Through paho's own queue, so that its pings cannot land inside a half-written frame.
+        failed = paho._packet_queue(_NO_PACKET_TYPE, frames.pack(publications), mid=0, qos=0)
+        while not failed and paho.want_write():
+            await asyncio.sleep(_FULL_SOCKET_WAIT_S)
+            failed = paho.loop_write()
+        if failed:
+            raise ConnectionLostError(refusals.CLOSED)
 
     async def round_trip_s(self, topic: str) -> float | None:
         """The median time for a message to come back, or None if it does not.
@@ -253,24 +260,54 @@ class Connection:
         return b""
 
     def _read(self, stream: socket.socket) -> None:
-        """Read a batch of messages; aiomqtt would read one for each turn of the event loop."""
-        stop_at = self._received + _READS_AT_ONCE
-        while True:
-            before = self._received
-            if self._paho.loop_read():
-                return
-            # What TLS has already decrypted will not wake the event loop again.
-            held = isinstance(stream, ssl.SSLSocket) and stream.pending()
-            if not held and not before < self._received < stop_at:
-                return
+        """Deliver the messages that have come, and pass all other frames on to paho."""
+        try:
+            data = self._receive_waiting(stream)
+            received = self._unpacker.feed(data)
+        except BlockingIOError:
+            return
+        except (OSError, frames.FramingError):
+            data, received = b"", []
+        for frame in received:
+            if isinstance(frame, Publication):
+                self._take(frame)
+            else:
+                self._for_paho += frame
+                if self._paho.loop_read():
+                    return
+        if not data:
+            self._has_ended = True
+            self._paho.loop_read()
+
+    def _receive_waiting(self, stream: socket.socket) -> bytes:
+        """Empty at the end of the stream. Raises `BlockingIOError` if nothing has come."""
+        data = self._receive(_READ_BYTES)
+        if isinstance(stream, ssl.SSLSocket):
+            # TLS gives one whole record for each read, and a broker may send one for each message.
+            with contextlib.suppress(BlockingIOError):
+                while 0 < len(data) < _READ_BYTES and (record := self._receive(_READ_BYTES)):
+                    data += record
+        return data
+
+    def _receive_for_paho(self, size: int) -> bytes:
+        """Stands in for paho's read of the socket, once connected."""
+        if not self._for_paho and not self._has_ended:
+            raise BlockingIOError
+        data = bytes(self._for_paho[:size])
+        del self._for_paho[:size]
+        return data
 
     def _on_message(self, _client: object, _userdata: object, message: MQTTMessage) -> None:
-        self._received += 1
-        if (topic := message.topic).startswith(self.echo_prefixes):
-            self._echoes.put_nowait(message)
+        """Only for a message with a flag set, or a QoS above 0."""
         # Agents retain nothing, so a retained message is a leftover of someone else's.
-        elif not message.retain:
-            self._deliver(topic, bytes(message.payload))
+        if not message.retain:
+            self._take(Publication(message.topic, bytes(message.payload)))
+
+    def _take(self, message: Publication) -> None:
+        if message.topic.startswith(self.echo_prefixes):
+            self._echoes.put_nowait(message)
+        else:
+            self._deliver(*message)
 
     def _abort(self) -> None:
         """Shut the socket down. paho then reads the end of the stream, and cleans up."""
