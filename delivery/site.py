@@ -1,5 +1,6 @@
 """Scenarios that serve real files: checking them, their ports and paths, and making one."""
 
+import functools
 import itertools
 import math
 import os
@@ -50,6 +51,7 @@ def require_paths(scenario: Scenario) -> None:
         )
 
 
+@functools.lru_cache(maxsize=1024)
 def port_of(url: str) -> int:
     parts = urlsplit(url)
     return parts.port or (443 if parts.scheme == "https" else 80)

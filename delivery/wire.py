@@ -138,11 +138,12 @@ def copy_to_headers(copy: Copy) -> dict[str, str]:
     return headers
 
 
-def copy_from_headers(headers: Mapping[str, str]) -> Copy:
+def copy_from_headers(headers: Mapping[str, str]) -> Copy | None:
+    """None if they describe none."""
     if COPY in headers:
         return _COPY.validate_json(headers[COPY])
     if MODIFIED not in headers:
-        raise ValueError("it is not a whittlecdn server; a web server goes under `upstream`")
+        return None
     size, modified_ns = int(headers["Content-Length"]), int(headers[MODIFIED])
     digests = {BLAKE3: headers[DIGEST]} if DIGEST in headers else {}
     return Copy(size, modified_ns, headers["ETag"].strip('"'), digests)

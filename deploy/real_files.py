@@ -1,18 +1,24 @@
-"""Starting a process of queues, or of servers, that serves real files."""
+"""Starting a process of queues, of servers or of both, that serves real files."""
 
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+import dataclasses
+import tempfile
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
 
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.service import Service
+from whittlecdn.agents.runtime.sockets import Listener
+from whittlecdn.broker.address import LOOPBACK
+from whittlecdn.delivery.combined import CombinedProcess
 from whittlecdn.delivery.gateway.access_log import AccessLog
 from whittlecdn.delivery.gateway.process import GatewaySettings, gateway_process
 from whittlecdn.delivery.origin.process import OriginSettings, origin_process
 from whittlecdn.delivery.site import located, port_of
-from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT
+from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Monitoring
 from whittlecdn.deploy.hosting import Hosting
 from whittlecdn.deploy.shards import Selection
+from whittlecdn.deploy.supervisor import Warn, monitor_commands, supervising
 from whittlecdn.scheduling.scenario import Scenario, Server
 
 
@@ -80,13 +86,57 @@ def host_servers(
         names = selection.among(scenario.servers)
         return {name: located(scenario, name, source, directory) for name in names}
 
-    deployment = hosting.deployment
-    settings = OriginSettings(
+    settings = origin_settings(hosting, servers_in, host, seed)
+    hosting.run(origin_process(cluster, hosting.deployment.address(), settings))
+
+
+def origin_settings(
+    hosting: Hosting, servers_in: Callable[[Scenario], Mapping[str, Server]], host: str, seed: int
+) -> OriginSettings:
+    return OriginSettings(
         servers_in,
         address=host,
         seed=seed,
         drain_s=hosting.lifecycle.drain,
-        state_dir=deployment.state_dir,
-        health_file=deployment.health_file,
+        state_dir=hosting.deployment.state_dir,
+        health_file=hosting.deployment.health_file,
     )
-    hosting.run(origin_process(cluster, deployment.address(), settings))
+
+
+def host_both(
+    hosting: Hosting,
+    cluster: Cluster,
+    listener: Listener,
+    *,
+    policy: str,
+    access_log: Path | None,
+    monitoring: Monitoring,
+    warn: Warn,
+    on_ready: Callable[[], None],
+) -> None:
+    """Until stopped. The scenario of `cluster` must be `on_this_machine`."""
+    everything = Selection("file type", None, None)
+    of_queues = gateway_settings(hosting, cluster, everything, *listener.address, access_log)
+    of_servers = origin_settings(hosting, lambda scenario: scenario.servers, LOOPBACK, seed=0)
+    # The queues speak for the process's health, and report the peers that leave.
+    of_servers = dataclasses.replace(of_servers, health_file=None)
+    quiet = dataclasses.replace(cluster, supervised=True, few_filters=not hosting.deployment.broker)
+    options = [f"--policy={policy}", "--watch"]
+    options += ["--start-without-broker"] if cluster.start_without_broker else []
+
+    @contextlib.asynccontextmanager
+    async def starting() -> AsyncIterator[Service]:
+        async with contextlib.AsyncExitStack() as stack:
+            scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="whittlecdn-"))
+            copy = Path(scratch, "serve.toml")
+            supervisor = await stack.enter_async_context(supervising(hosting.deployment, warn))
+            broker = supervisor.broker
+            origin = await stack.enter_async_context(origin_process(quiet, broker, of_servers))
+            settings = dataclasses.replace(of_queues, local_server_at=origin.responder_at)
+            gateway = await stack.enter_async_context(gateway_process(cluster, broker, settings))
+            process = CombinedProcess(cluster, gateway, origin, listener, copy, on_ready)
+            for monitor in monitor_commands(str(copy), options, monitoring):
+                supervisor.start(monitor)
+            yield process
+
+    hosting.run(starting())

@@ -111,8 +111,9 @@ def serve(
     reloader = Reloader(given if lifecycle.watch else None)
     from whittlecdn.agents.runtime.sockets import listen
     from whittlecdn.cli import live
+    from whittlecdn.delivery.combined import on_this_machine
     from whittlecdn.deploy.hosting import Hosting
-    from whittlecdn.deploy.local_cluster import on_this_machine, serve_here
+    from whittlecdn.deploy.real_files import host_both
     from whittlecdn.scheduling.scenario_file import format_scenario
     from whittlecdn.scheduling.storage import write_atomically
 
@@ -148,7 +149,7 @@ def serve(
     if save_scenario:
         write_atomically(save_scenario, format_scenario(scenario))
 
-    serve_here(
+    host_both(
         Hosting(deployment, lifecycle, reloader),
         cluster,
         gateway,
@@ -221,7 +222,7 @@ def _from_file(given: str, directory: Path | None) -> "Scenario":
 def _ready_to_serve(
     network: "Scenario", source: str, directory: Path | None, web: WebOptions
 ) -> "Scenario":
-    """With absolute paths and the web options, and checked now rather than in a child process."""
+    """With absolute paths and the web options, and checked before anything starts."""
     from whittlecdn.delivery.origin.checks import check_files
     from whittlecdn.delivery.site import located
 

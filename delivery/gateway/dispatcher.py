@@ -17,6 +17,7 @@ from whittlecdn.delivery.gateway.origin_client import OriginClient
 from whittlecdn.delivery.gateway.piece import Ending, Piece
 from whittlecdn.delivery.gateway.piece_scheduler import PieceScheduler
 from whittlecdn.delivery.gateway.surveyor import Surveyor
+from whittlecdn.delivery.reply import Bytes
 
 # A small request is fetched in one piece on arrival, so it changes the counters but no bid.
 # Publishing that can wait: it would take CPU from the request while its client is waiting.
@@ -107,7 +108,7 @@ class Dispatcher:
     def answered(self, piece: Piece, waited_s: float) -> None:
         self._transfer.answered(piece, waited_s, clock())
 
-    def received(self, piece: Piece, data: bytes) -> None:
+    def received(self, piece: Piece, data: Bytes) -> None:
         is_next = piece.start + piece.received == piece.download.position
         self._transfer.received(piece, data, clock())
         if is_next:

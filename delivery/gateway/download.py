@@ -6,6 +6,8 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 
+from whittlecdn.delivery.reply import Bytes
+
 MAX_READ_AHEAD_BYTES = 16 * 2**20
 _FIRST_READ_AHEAD_BYTES, _LEAST_READ_AHEAD_BYTES = 2**21, 2**17
 _WORTH_RELEASING_BYTES = 4 * _LEAST_READ_AHEAD_BYTES
@@ -87,7 +89,7 @@ class Download:
         number = bisect.bisect_right(self._starts, start) - 1
         return self.spans[number][start - self._starts[number] : end - self._starts[number]]
 
-    def receive(self, start: int, data: bytes, now: float) -> None:
+    def receive(self, start: int, data: Bytes, now: float) -> None:
         self._fetched[start] = memoryview(data)
         self.received_at, self.failing_since = now, None
 

@@ -20,6 +20,7 @@ from whittlecdn.delivery.gateway.sender import ResponseSender
 from whittlecdn.delivery.gateway.server_link import ServerLink
 from whittlecdn.delivery.gateway.sources import Replicas, SourceTracker
 from whittlecdn.delivery.gateway.survey import Survey
+from whittlecdn.delivery.reply import Bytes
 from whittlecdn.delivery.semantics import ResponsePlan
 from whittlecdn.delivery.versions import Version
 from whittlecdn.delivery.wire import FIRST_BYTES
@@ -168,7 +169,7 @@ class FileResponder:
         return response
 
     async def _send(
-        self, record: AccessRecord, plan: ResponsePlan, chunks: AsyncGenerator[bytes, None]
+        self, record: AccessRecord, plan: ResponsePlan, chunks: AsyncGenerator[Bytes, None]
     ) -> web.StreamResponse:
         async with contextlib.aclosing(chunks):
             return await self._sender.send(record, plan.status, plan.headers, chunks)
@@ -198,9 +199,9 @@ def _range_of(request: web.BaseRequest) -> dict[str, str]:
 
 
 async def _multipart(
-    plan: ResponsePlan, chunks: AsyncIterator[bytes]
-) -> AsyncGenerator[bytes, None]:
-    data = b""
+    plan: ResponsePlan, chunks: AsyncIterator[Bytes]
+) -> AsyncGenerator[Bytes, None]:
+    data: Bytes = b""
     for span, heading in plan.parts:
         left = len(span)
         while left:

@@ -1,21 +1,19 @@
-"""The gateway's HTTP requests to servers, and what each way of failing says of a server."""
+"""The gateway's requests to servers, and what each way of failing says of a server."""
 
-import asyncio
 import contextlib
 from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import replace
 from http import HTTPStatus
 from typing import NamedTuple, Protocol
 
-import aiohttp
 from blake3 import blake3
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery import wire
 from whittlecdn.delivery.gateway.piece import Ending, Piece
 from whittlecdn.delivery.gateway.server_link import ServerLink
+from whittlecdn.delivery.reply import Bytes, CutShortError, Replier, Reply
 from whittlecdn.delivery.semantics import range_header
-from whittlecdn.delivery.session import address
 from whittlecdn.delivery.versions import BLAKE3, Copy
 
 SHORT_TIMEOUT_S, TIMEOUT_S, LONG_TIMEOUT_S = 2.0, 10.0, 30.0
@@ -46,7 +44,7 @@ class PieceReceiver(Protocol):
 
     def answered(self, piece: Piece, waited_s: float) -> None: ...
 
-    def received(self, piece: Piece, data: bytes) -> None: ...
+    def received(self, piece: Piece, data: Bytes) -> None: ...
 
 
 class OriginClient:
@@ -54,14 +52,14 @@ class OriginClient:
 
     def __init__(
         self,
-        session: aiohttp.ClientSession,
+        server_at: Callable[[str], Replier],
         links: Mapping[str, ServerLink],
         own_headers: Callable[[str], dict[str, str]],
     ) -> None:
-        """`own_headers(path)` tell a server who is asking."""
+        """`server_at(url)` reaches a server, and `own_headers(path)` tell it who is asking."""
         self.links = links
         self._own_headers = own_headers
-        self._session = session
+        self._server_at = server_at
 
     async def fetch(self, piece: Piece, receiver: PieceReceiver) -> Ending:
         download, link = piece.download, self.links[piece.server]
@@ -73,24 +71,24 @@ class OriginClient:
             headers[wire.CONTINUE] = "1"
         has_other = sum(not self.links[server].is_down for server in download.sources) > 1
         timeout_s = SHORT_TIMEOUT_S if has_other else LONG_TIMEOUT_S
+        read_timeout_s = STALL_S if link.is_upstream else timeout_s
         try:
             async with self.request(
                 "GET", link, download.path, headers, TIMEOUT_S if link.is_upstream else timeout_s
-            ) as response:
-                if response.status in _GONE or response.status == HTTPStatus.TOO_MANY_REQUESTS:
-                    await response.read()
-                    if response.status not in _GONE:
-                        return Ending.REFUSED
+            ) as reply:
+                if reply.status == HTTPStatus.TOO_MANY_REQUESTS:
+                    return Ending.REFUSED
+                if reply.status in _GONE:
                     if piece.start:
                         link.on_error(download.path, "its file has changed or gone", clock())
                     return Ending.CHANGED
-                if not _is_piece(response, piece.stamp, span):
+                if not _is_piece(reply, piece.stamp, span):
                     link.on_error(download.path, "it does not send the range asked for", clock())
                     return Ending.UNAVAILABLE
-                receiver.answered(piece, float(response.headers[wire.WAITED]))
+                receiver.answered(piece, float(reply.headers[wire.WAITED]))
                 while piece.left:
-                    if not (data := await _next_chunk(response, link)):
-                        raise aiohttp.ClientPayloadError
+                    if not (data := await reply.read(read_timeout_s)):
+                        raise CutShortError
                     receiver.received(piece, data)
         except OriginError as error:
             return error.ending
@@ -104,19 +102,18 @@ class OriginClient:
             headers |= range_header(range(wire.FIRST_BYTES))
         method, asked_at = "GET" if with_bytes else "HEAD", clock()
         timeout_s = LONG_TIMEOUT_S if link.is_upstream else TIMEOUT_S
-        async with self.request(method, link, path, headers, timeout_s) as response:
-            link.store = response.headers.get(wire.STORE, link.store)
-            if response.status == HTTPStatus.NOT_FOUND:
-                await response.read()
+        async with self.request(method, link, path, headers, timeout_s) as reply:
+            link.store = reply.headers.get(wire.STORE, link.store)
+            if reply.status == HTTPStatus.NOT_FOUND:
                 link.on_answer(clock())
-                return wire.Absence(response.headers.get(wire.ABSENT, wire.Absence.MISSING))
-            copy = described_copy(response)
+                return wire.Absence(reply.headers.get(wire.ABSENT, wire.Absence.MISSING))
+            copy = described_copy(reply)
             link.on_answer(clock())
             if not with_digest:
-                waited_s = float(response.headers.get(wire.WAITED, 0))
+                waited_s = float(reply.headers.get(wire.WAITED, 0))
                 link.estimate.time_round_trip(clock() - asked_at - waited_s, asked_at)
-            if with_bytes and (response.content_length or 0) <= wire.FIRST_BYTES:
-                return await _with_first_bytes(copy, response, link, path)
+            if with_bytes and int(reply.headers.get("Content-Length", 0)) <= wire.FIRST_BYTES:
+                return await _with_first_bytes(copy, reply, link, path)
             return Described(copy)
 
     async def digest_of_start(
@@ -124,76 +121,69 @@ class OriginClient:
     ) -> str | None:
         """The digest of the first `size` bytes of that server's copy; None if it cannot tell."""
         headers = range_header(range(size)) | if_match(stamp)
-        async with self.request("HEAD", link, path, headers, LONG_TIMEOUT_S) as response:
-            return response.headers.get(wire.DIGEST)
+        async with self.request("HEAD", link, path, headers, LONG_TIMEOUT_S) as reply:
+            return reply.copy.digests.get(BLAKE3) if reply.copy else None
 
     async def entries(self, link: ServerLink, folder: str) -> bytes | None:
         """A folder's entries as JSON; None if the server has no such folder."""
-        async with self.request("GET", link, folder, {wire.LIST: "1"}, LONG_TIMEOUT_S) as response:
-            link.store = response.headers.get(wire.STORE, link.store)
-            body = await response.read()
-            is_listing = response.status == HTTPStatus.OK and wire.STORE in response.headers
-            return body if is_listing else None
+        async with self.request("GET", link, folder, {wire.LIST: "1"}, LONG_TIMEOUT_S) as reply:
+            link.store = reply.headers.get(wire.STORE, link.store)
+            if reply.status != HTTPStatus.OK or wire.STORE not in reply.headers:
+                return None
+            body = bytearray()
+            while data := await reply.read(LONG_TIMEOUT_S):
+                body += data
+            return bytes(body)
 
     @contextlib.asynccontextmanager
     async def request(
         self, method: str, link: ServerLink, path: str, headers: Mapping[str, str], timeout_s: float
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """A failure while the block reads the response counts as the server's too."""
-        asked_at, response = clock(), None
+    ) -> AsyncIterator[Reply]:
+        """A failure while the block reads the reply counts as the server's too."""
+        asked_at, reply = clock(), None
         try:
-            async with self._session.request(
-                method,
-                address(link.url, path),
-                headers={**headers, **self._own_headers(path)},
-                allow_redirects=False,
-                timeout=aiohttp.ClientTimeout(sock_connect=timeout_s, sock_read=timeout_s),
-            ) as response:
-                if response.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
-                    await response.read()
-                    raise _reported_fault(link, path, response)
-                yield response
-        except (aiohttp.ClientError, OSError, KeyError, ValueError) as error:
-            why = cause_of(error, has_begun=response is not None)
+            asked = {**headers, **self._own_headers(path)}
+            reply = await self._server_at(link.url).request(method, path, asked, timeout_s)
+            if reply.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
+                raise _reported_fault(link, path, reply)
+            yield reply
+        except (CutShortError, OSError, KeyError, ValueError) as error:
+            why = cause_of(error, has_begun=reply is not None)
             # One that has answered meanwhile is only busy, or has trouble with this request.
-            is_alive = isinstance(error, aiohttp.ClientPayloadError) or (
+            is_alive = isinstance(error, CutShortError) or (
                 isinstance(error, TimeoutError)
-                and (response is not None or link.estimate.heard_at > asked_at + timeout_s / 2)
+                and (reply is not None or link.estimate.heard_at > asked_at + timeout_s / 2)
             )
             if is_alive:
                 link.on_error(path, why, clock())
             else:
                 link.on_down(why, clock())
             raise OriginError(why) from None
+        finally:
+            if reply:
+                await reply.close()
 
 
 def if_match(stamp: str) -> dict[str, str]:
     return {"If-Match": f'"{stamp}"'}
 
 
-def described_copy(response: aiohttp.ClientResponse) -> Copy:
-    if wire.COPY not in response.headers and response.status != HTTPStatus.OK:
-        raise ValueError(f"it answers {response.status}")
-    return wire.copy_from_headers(response.headers)
+def described_copy(reply: Reply) -> Copy:
+    if reply.copy:
+        return reply.copy
+    if reply.status != HTTPStatus.OK:
+        raise ValueError(f"it answers {reply.status}")
+    raise ValueError("it is not a whittlecdn server; a web server goes under `upstream`")
 
 
-async def _next_chunk(response: aiohttp.ClientResponse, link: ServerLink) -> bytes:
-    if not link.is_upstream:
-        return await response.content.readany()
-    async with asyncio.timeout(STALL_S):
-        return await response.content.readany()
-
-
-async def _with_first_bytes(
-    copy: Copy, response: aiohttp.ClientResponse, link: ServerLink, path: str
-) -> Described:
+async def _with_first_bytes(copy: Copy, reply: Reply, link: ServerLink, path: str) -> Described:
     data, is_whole = bytearray(), False
     try:
         while len(data) <= wire.FIRST_BYTES and not is_whole:
-            chunk = await _next_chunk(response, link)
+            chunk = await reply.read(STALL_S)
             data += chunk
             is_whole = not chunk
-    except (aiohttp.ClientError, OSError) as error:
+    except (CutShortError, OSError) as error:
         link.on_error(path, cause_of(error, has_begun=True), clock())
         link.back_off(clock())
     link.estimate.received += len(data)
@@ -204,25 +194,25 @@ async def _with_first_bytes(
     return Described(copy, b"" if copy.size is None else bytes(data))
 
 
-def _reported_fault(link: ServerLink, path: str, response: aiohttp.ClientResponse) -> OriginError:
-    why = response.headers.get(wire.FAULT, f"it answers {response.status}")
-    if response.status == HTTPStatus.BAD_GATEWAY and wire.FAULT in response.headers:
+def _reported_fault(link: ServerLink, path: str, reply: Reply) -> OriginError:
+    why = reply.headers.get(wire.FAULT, f"it answers {reply.status}")
+    if reply.status == HTTPStatus.BAD_GATEWAY and wire.FAULT in reply.headers:
         link.on_error(path, why, clock())
         return OriginError(why, Ending.UNAVAILABLE)
-    link.on_down(why, clock(), float(response.headers.get(wire.PAUSE, 0)))
+    link.on_down(why, clock(), float(reply.headers.get(wire.PAUSE, 0)))
     return OriginError(why)
 
 
 def cause_of(error: Exception, *, has_begun: bool) -> str:
     if isinstance(error, TimeoutError):
         return "it stalls within a body" if has_begun else "it does not answer in time"
-    return "it cuts a body short" if isinstance(error, aiohttp.ClientPayloadError) else str(error)
+    return "it cuts a body short" if isinstance(error, CutShortError) else str(error)
 
 
-def _is_piece(response: aiohttp.ClientResponse, stamp: str, span: range) -> bool:
+def _is_piece(reply: Reply, stamp: str, span: range) -> bool:
     return (
-        response.status == HTTPStatus.PARTIAL_CONTENT
-        and response.content_length == len(span)
-        and response.headers.get("ETag") == f'"{stamp}"'
-        and response.headers.get("Content-Range", "").startswith(f"bytes {span.start}-")
+        reply.status == HTTPStatus.PARTIAL_CONTENT
+        and reply.headers.get("Content-Length") == str(len(span))
+        and reply.headers.get("ETag") == f'"{stamp}"'
+        and reply.headers.get("Content-Range", "").startswith(f"bytes {span.start}-")
     )

@@ -14,6 +14,7 @@ from whittlecdn.delivery.gateway.download_order import DownloadOrder
 from whittlecdn.delivery.gateway.flow_control import FlowControl, flow_control
 from whittlecdn.delivery.gateway.piece import Ending, Piece
 from whittlecdn.delivery.gateway.server_link import ServerLink
+from whittlecdn.delivery.reply import Bytes
 from whittlecdn.delivery.wire import MAX_TRICKLE_BYTES, piece_bytes
 from whittlecdn.scheduling.order import Discipline
 
@@ -136,7 +137,7 @@ class PieceScheduler(Transfer):
             flow.on_response(round_trip_s, now)
             flow.link.estimate.time_round_trip(round_trip_s, piece.began.at)
 
-    def received(self, piece: Piece, data: bytes, now: float) -> None:
+    def received(self, piece: Piece, data: Bytes, now: float) -> None:
         flow = self._in_flight[piece]
         flow.bytes_in_flight -= len(data)
         flow.link.estimate.receive(len(data), now)

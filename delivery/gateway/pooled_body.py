@@ -9,6 +9,7 @@ from whittlecdn.delivery.gateway.dispatcher import Dispatcher
 from whittlecdn.delivery.gateway.download import Download
 from whittlecdn.delivery.gateway.errors import DeliveryError, VersionLostError
 from whittlecdn.delivery.gateway.sources import SourceTracker
+from whittlecdn.delivery.reply import Bytes
 
 _WRITE_BYTES = 2**18
 _STALLED_AFTER_S, _RELEASE_AFTER_S = 0.01, 1.0
@@ -59,7 +60,7 @@ class PooledBody:
     def __exit__(self, *_: object) -> None:
         self._tracking.cancel()
 
-    async def chunks(self) -> AsyncGenerator[bytes, None]:
+    async def chunks(self) -> AsyncGenerator[Bytes, None]:
         while True:
             data = await self._next_bytes()
             if self._download.finished:
@@ -68,7 +69,7 @@ class PooledBody:
             with self._waiting_for_client():
                 yield data
 
-    async def _next_bytes(self) -> bytes:
+    async def _next_bytes(self) -> Bytes:
         download = self._download
         while not (data := download.take(_WRITE_BYTES)):
             if self._failure:

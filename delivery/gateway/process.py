@@ -21,7 +21,9 @@ from whittlecdn.delivery.gateway.access_log import AccessLog
 from whittlecdn.delivery.gateway.handler import GatewayHandler
 from whittlecdn.delivery.gateway.measurements import share_measurements
 from whittlecdn.delivery.gateway.queues import Queues
+from whittlecdn.delivery.gateway.remote import RemoteServer
 from whittlecdn.delivery.listener import error_response, serving
+from whittlecdn.delivery.reply import Replier
 from whittlecdn.delivery.session import client_session
 from whittlecdn.delivery.wire import HEALTH_TARGET
 from whittlecdn.protocol.messages import AgentId, Role
@@ -46,6 +48,8 @@ class GatewaySettings:
     access_log: AccessLog | None
     state_dir: Path | None
     health_file: Path | None
+    local_server_at: Callable[[str], Replier | None] = lambda _: None
+    """The server with that url, if it is in this process."""
 
 
 class GatewayProcess(Service):
@@ -68,7 +72,7 @@ class GatewayProcess(Service):
             cluster,
             files,
             broker,
-            session,
+            lambda url: settings.local_server_at(url) or RemoteServer(session, url),
             state_dir=settings.state_dir,
             health_file=settings.health_file,
         )

@@ -5,11 +5,9 @@ own it keeps a queue that makes no bid, and servers give that an equal turn. Thi
 its downloads after a successor has taken the name, and how it covers for a queue that is down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import quote
-
-import aiohttp
 
 from whittlecdn.agents.queue import QueueAgent
 from whittlecdn.agents.runtime.cluster import Cluster
@@ -25,6 +23,7 @@ from whittlecdn.delivery.gateway.server_link import ServerLink
 from whittlecdn.delivery.gateway.sources import Replicas
 from whittlecdn.delivery.gateway.surveyor import Surveyor
 from whittlecdn.delivery.gateway.validators import ValidatorRegistry
+from whittlecdn.delivery.reply import Replier
 from whittlecdn.delivery.state import PersistentCache
 from whittlecdn.protocol.messages import AgentId, Role
 
@@ -37,7 +36,7 @@ class Queues:
         cluster: Cluster,
         files: Sequence[str],
         broker: BrokerAddress,
-        session: aiohttp.ClientSession,
+        server_at: Callable[[str], Replier],
         *,
         state_dir: Path | None,
         health_file: Path | None,
@@ -48,7 +47,7 @@ class Queues:
         servers = cluster.scenario.servers
         stores = (server.upstream or server.directory or name for name, server in servers.items())
         registry = ValidatorRegistry(PersistentCache(state_dir, cluster.log), stores)
-        origins = OriginClient(session, self._links, self._own_headers)
+        origins = OriginClient(server_at, self._links, self._own_headers)
         surveyor = Surveyor(origins, registry)
         comparisons = Comparisons(origins, surveyor, registry)
         self.replicas = Replicas(origins, surveyor, registry, comparisons)

@@ -6,8 +6,6 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable, M
 from http import HTTPStatus
 from typing import NamedTuple
 
-import aiohttp
-
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.gateway.errors import DeliveryError, NoServerError, VersionLostError
 from whittlecdn.delivery.gateway.origin_client import (
@@ -19,6 +17,7 @@ from whittlecdn.delivery.gateway.origin_client import (
     if_match,
 )
 from whittlecdn.delivery.gateway.server_link import ServerLink
+from whittlecdn.delivery.reply import Bytes, CutShortError, Reply
 from whittlecdn.delivery.versions import Copy
 
 MAX_RESUMES = 3
@@ -30,7 +29,7 @@ class Relayed(NamedTuple):
 
     copy: Copy
     is_ranged: bool
-    chunks: AsyncIterator[bytes]
+    chunks: AsyncIterator[Bytes]
 
 
 def by_preference(origins: OriginClient, servers: Iterable[str]) -> list[ServerLink]:
@@ -47,26 +46,26 @@ async def relayed(
     async with contextlib.AsyncExitStack() as stack:
         try:
             request = origins.request("GET", link, path, headers, LONG_TIMEOUT_S)
-            response = await stack.enter_async_context(request)
+            reply = await stack.enter_async_context(request)
         except OriginError:
             link.back_off(clock())
             raise NoServerError from None
-        if response.status in {HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED}:
+        if reply.status in {HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED}:
             raise VersionLostError
         try:
-            copy = described_copy(response)
+            copy = described_copy(reply)
         except (KeyError, ValueError):
             raise NoServerError from None
-        yield Relayed(copy, response.status != HTTPStatus.OK, _body(link, path, response))
+        yield Relayed(copy, reply.status != HTTPStatus.OK, _body(link, path, reply))
 
 
 async def with_resumption(
-    chunks: AsyncIterator[bytes],
+    chunks: AsyncIterator[Bytes],
     origins: OriginClient,
     path: str,
     span: range,
     fallbacks: Callable[[], Mapping[str, str]],
-) -> AsyncGenerator[bytes, None]:
+) -> AsyncGenerator[Bytes, None]:
     """The chunks of `span`, and if they break off, the rest of it from a whole response.
 
     `fallbacks` gives the servers to try, and the stamp that each must have.
@@ -99,14 +98,12 @@ async def with_resumption(
     raise failure
 
 
-async def _body(
-    link: ServerLink, path: str, response: aiohttp.ClientResponse
-) -> AsyncIterator[bytes]:
+async def _body(link: ServerLink, path: str, reply: Reply) -> AsyncIterator[Bytes]:
     try:
-        async for data in response.content.iter_any():
+        while data := await reply.read(LONG_TIMEOUT_S):
             link.estimate.received += len(data)
             yield data
-    except (aiohttp.ClientError, OSError) as error:
+    except (CutShortError, OSError) as error:
         link.on_error(path, cause_of(error, has_begun=True), clock())
         link.back_off(clock())
         raise NoServerError from None

@@ -10,6 +10,7 @@ from whittlecdn.agents.agent import Log
 from whittlecdn.delivery.gateway.access_log import AccessRecord
 from whittlecdn.delivery.gateway.errors import DeliveryError
 from whittlecdn.delivery.listener import SEND_TIMEOUT_S, abort, announce_close
+from whittlecdn.delivery.reply import Bytes
 from whittlecdn.delivery.wire import POLICY
 
 _NOT_FOR_ERRORS = {"cache-control", "expires"}
@@ -35,7 +36,7 @@ class ResponseSender:
         record: AccessRecord,
         status: HTTPStatus,
         headers: Mapping[str, str],
-        chunks: AsyncIterator[bytes],
+        chunks: AsyncIterator[Bytes],
     ) -> web.StreamResponse:
         """The status line waits for the first chunk, so that an early failure can still raise."""
         request, data = record.request, await anext(chunks, b"")
@@ -58,7 +59,7 @@ class ResponseSender:
         return response
 
 
-async def _write(record: AccessRecord, response: web.StreamResponse, data: bytes) -> None:
+async def _write(record: AccessRecord, response: web.StreamResponse, data: Bytes) -> None:
     record.body_bytes += len(data)
     async with asyncio.timeout(SEND_TIMEOUT_S):
         await response.write(data)

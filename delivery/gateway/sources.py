@@ -16,6 +16,7 @@ from whittlecdn.delivery.gateway.origin_client import OriginClient, OriginError
 from whittlecdn.delivery.gateway.survey import Survey
 from whittlecdn.delivery.gateway.surveyor import Surveyor
 from whittlecdn.delivery.gateway.validators import ValidatorRegistry
+from whittlecdn.delivery.reply import Bytes
 from whittlecdn.delivery.versions import Evidence, Version, agree
 
 SERVER_WAIT_S = 10.0
@@ -55,7 +56,7 @@ class SourceTracker:
         self._sent_digest = blake3() if may_switch else None
         """Of the bytes sent so far; see `_switch_copy`."""
 
-    def on_sent(self, data: bytes) -> None:
+    def on_sent(self, data: Bytes) -> None:
         if self._sent_digest:
             self._sent_digest.update(data)
 

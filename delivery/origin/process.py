@@ -19,8 +19,9 @@ from whittlecdn.agents.runtime.tasks import clock, first_of
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.delivery.listener import error_response, serving
-from whittlecdn.delivery.origin.handler import OriginHandler
+from whittlecdn.delivery.origin.handler import answer
 from whittlecdn.delivery.origin.placement import Placement
+from whittlecdn.delivery.origin.responder import OriginResponder
 from whittlecdn.delivery.origin.store import Store
 from whittlecdn.delivery.origin.stores import Stores
 from whittlecdn.delivery.session import client_session
@@ -60,19 +61,22 @@ class OriginProcess(Service):
         names = settings.servers_in(cluster.scenario)
         agents = [cluster.server(name, settings.seed) for name in names]
         self.runner = make_runner(cluster, agents, broker, settings.health_file)
-        self._is_supervised = cluster.supervised
         self._settings = settings
         self._stores = stores
-        self._handlers: dict[str, OriginHandler] = {}
-        self._by_port: dict[int, OriginHandler] = {}
+        self._responders: dict[str, OriginResponder] = {}
+        self._by_port: dict[int, OriginResponder] = {}
         self._retiring: dict[int, float] = {}
         """The ports that no server has any longer, and since when."""
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         _, port, *_ = request.get_extra_info("sockname", ("", 0))
-        if handler := self._by_port.get(port):
-            return await handler.handle(request)
+        if responder := self._by_port.get(port):
+            return await answer(responder, request)
         return error_response(HTTPStatus.SERVICE_UNAVAILABLE, "this server has been removed")
+
+    def responder_at(self, url: str) -> OriginResponder | None:
+        """For queues in this process, which need no HTTP to reach it."""
+        return self._by_port.get(port_of(url))
 
     async def run(self) -> None:
         await first_of(self.runner.run(), self._close_retired_ports())
@@ -87,8 +91,8 @@ class OriginProcess(Service):
         listeners = listen_on_all(self._settings.address, owners.keys() - self._by_port.keys())
 
         cluster.revise(host, names, clock(), lambda name: cluster.server(name, self._settings.seed))
-        self._handlers = self._revised_handlers(cluster.scenario, stores)
-        self._by_port |= {port: self._handlers[name] for port, name in owners.items()}
+        self._responders = self._revised_responders(cluster.scenario, stores)
+        self._by_port |= {port: self._responders[name] for port, name in owners.items()}
         self._retiring = {
             port: self._retiring.get(port, clock()) for port in self._by_port.keys() - owners.keys()
         }
@@ -103,9 +107,6 @@ class OriginProcess(Service):
     async def drain(self) -> None:
         """Queues fetch elsewhere from a server that has stopped, so it waits only for theirs."""
         self.runner.drain()
-        if self._is_supervised and self._handlers:
-            # Its parent is draining, and ends this process when it is done.
-            await asyncio.Event().wait()
         if self.ports.connections.open:
             await asyncio.sleep(_SIGNAL_SPREAD_S)
         if self._is_still_needed:
@@ -119,27 +120,28 @@ class OriginProcess(Service):
         if self.runner.host.hears_itself:
             return any(beat.draining for beat in self._queues_heartbeats)
         # Without a broker, whoever still asks may be draining.
-        return any(clock() < each.asked_at + _QUIET_S for each in self._handlers.values())
+        return any(clock() < each.asked_at + _QUIET_S for each in self._responders.values())
 
     @property
     def _queues_heartbeats(self) -> list[Heartbeat]:
         peers = self.runner.host.membership.peers.values()
         return [peer.beat for peer in peers if peer.id.role == Role.QUEUE]
 
-    def _revised_handlers(
+    def _revised_responders(
         self, scenario: Scenario, stores: Mapping[str, Store]
-    ) -> dict[str, OriginHandler]:
-        router, handlers = router_of(scenario), {}
+    ) -> dict[str, OriginResponder]:
+        router, responders = router_of(scenario), {}
         for name, store in stores.items():
             placement = Placement(scenario.revision, router, frozenset(scenario.stored_on[name]))
-            if handler := self._handlers.get(name):
-                handler.store, handler.placement = store, placement.replacing(handler.placement)
+            if responder := self._responders.get(name):
+                responder.store = store
+                responder.placement = placement.replacing(responder.placement)
             else:
                 agent = self.runner.host.configured[AgentId(Role.SERVER, name)]
                 assert isinstance(agent, ServerAgent)
-                handler = OriginHandler(agent, store, placement)
-            handlers[name] = handler
-        return handlers
+                responder = OriginResponder(agent, store, placement)
+            responders[name] = responder
+        return responders
 
     async def _close_retired_ports(self) -> None:
         """A queue that is behind may yet ask there."""

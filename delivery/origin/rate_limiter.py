@@ -1,6 +1,5 @@
 """A server's rate limit: whose requests it admits, and when their bytes may leave. No I/O."""
 
-import contextlib
 import itertools
 import math
 from collections import Counter, defaultdict
@@ -78,14 +77,19 @@ class RateLimiter(Generic[T]):
             self._guard_credit -= size
         return is_due
 
-    @contextlib.contextmanager
-    def fetching(self, file: str) -> Iterator[None]:
-        """Wrap an admitted piece: its queue is using the server while the store is at work."""
+    def begin_piece(self, file: str) -> None:
+        """From its admission to `end_piece`, a queue is using the server, even while it is read."""
         self._fetching[file] += 1
-        try:
-            yield
-        finally:
-            self._fetching[file] -= 1
+
+    def end_piece(self, file: str) -> None:
+        self._fetching[file] -= 1
+
+    def passes(self, file: str, size: int, now: float) -> bool:
+        """Releases bytes that need not be enqueued, since they would leave at once."""
+        if self._queues or self._due_at(file, size) > now:
+            return False
+        self._spend(file, size, now)
+        return True
 
     def enqueue(self, file: str, piece: T, size: int) -> None:
         self._queues.setdefault(file, {})[piece] = _Ticket(next(self._numbers), size)
@@ -97,18 +101,13 @@ class RateLimiter(Generic[T]):
 
     def release(self, now: float) -> Iterator[T]:
         """The pieces that may be sent now."""
-        rate = self._agent.rate
         while self._queues:
             file = min(self._queues, key=lambda file: self._precedence(file, now))
             piece, (_, size) = self._first(file)
-            self.due_at = max(self._share_at(file), self._bucket.available_at(size / rate))
+            self.due_at = self._due_at(file, size)
             if self.due_at > now:
                 return
-            self._bucket.take(size / rate, now)
-            if (share := self._share(file)) < rate:
-                self._shares[file].take(size / share, now)
-            self._used_at[file] = now
-            self._guard_credit = min(self._guard_credit + size * _GUARD, 2 * size)
+            self._spend(file, size, now)
             self.discard(file, piece)
             # While a queue that cannot win grants waits, all take turns, however many pieces each
             # has waiting.
@@ -118,22 +117,34 @@ class RateLimiter(Generic[T]):
             yield piece
         self.due_at = NEVER
 
+    def _due_at(self, file: str, size: int) -> float:
+        return max(self._share_at(file, size), self._bucket.available_at(size / self._agent.rate))
+
+    def _spend(self, file: str, size: int, now: float) -> None:
+        rate = self._agent.rate
+        self._bucket.take(size / rate, now)
+        if (share := self._share(file)) < rate:
+            self._shares[file].take(size / share, now)
+        self._used_at[file] = now
+        self._guard_credit = min(self._guard_credit + size * _GUARD, 2 * size)
+
     def _first(self, file: str) -> tuple[T, _Ticket]:
         return next(iter(self._queues[file].items()))
 
     def _precedence(self, file: str, now: float) -> tuple[float, int]:
-        return max(self._share_at(file), now), self._first(file)[1].number
+        number, size = self._first(file)[1]
+        return max(self._share_at(file, size), now), number
 
     def _share(self, file: str) -> float:
         """The most that this queue may be sent per second."""
         agent = self._agent
         return agent.grants.get(file, agent.rate) if file in agent.live_queues else agent.rate
 
-    def _share_at(self, file: str) -> float:
-        """When the queue's share of a split rate covers its next piece."""
+    def _share_at(self, file: str, size: int) -> float:
+        """When the queue's share of a split rate covers that many bytes."""
         if (share := self._share(file)) >= self._agent.rate:
             return -math.inf
-        return self._shares[file].available_at(self._first(file)[1].size / share)
+        return self._shares[file].available_at(size / share)
 
     def _is_using(self, file: str, now: float) -> bool:
         is_recent = now <= self._used_at.get(file, -math.inf) + _UNUSED_AFTER_S

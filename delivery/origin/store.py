@@ -1,14 +1,10 @@
 """Where a server's bytes come from: the one part that differs between kinds of server."""
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager
 from enum import Enum, auto
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 from whittlecdn.delivery.versions import Copy
 from whittlecdn.delivery.wire import Absence, FolderEntry
-
-T = TypeVar("T")
 
 
 class AbsentError(Exception):
@@ -54,14 +50,20 @@ class Wanted(NamedTuple):
     """A copy with this stamp is wanted, even if the path now leads to another."""
 
 
-class Opened(NamedTuple):
-    """A file, ready to be read."""
+class Opened(Protocol):
+    """A file, ready to be read. It must be closed."""
 
     copy: Copy
-    read: Callable[[range | None], AsyncIterator[bytes | bytearray]]
-    """Gives the range that was wanted, or with None a file of unknown length."""
-    waited_s: float = 0.0
+    waited_s: float
     """For its turn, as opposed to for the disk or the network."""
+
+    async def read(self, unread: range | None) -> bytes | bytearray:
+        """The next bytes of the range that was wanted, of which `unread` is left.
+
+        With None, those of a file of unknown length, and none at its end.
+        """
+
+    async def close(self) -> None: ...
 
 
 class Store(Protocol):
@@ -75,15 +77,9 @@ class Store(Protocol):
     def largest_piece(self) -> int:
         """The most bytes that are admitted at once."""
 
-    def open(self, wanted: Wanted) -> AbstractAsyncContextManager[Opened]: ...
+    async def open(self, wanted: Wanted) -> Opened: ...
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         """Of that range or the whole copy; None if the store cannot tell, or not yet."""
 
     async def entries(self, folder: str) -> list[FolderEntry]: ...
-
-
-async def prepended(first: T, rest: AsyncIterator[T]) -> AsyncIterator[T]:
-    yield first
-    async for item in rest:
-        yield item

@@ -1,10 +1,9 @@
 """The store of a server that has a directory."""
 
 import asyncio
-import contextlib
 import functools
 import socket
-from collections.abc import AsyncIterator
+from dataclasses import dataclass
 from pathlib import Path
 
 from cachetools import LRUCache
@@ -22,6 +21,24 @@ _MOST_SAMPLES = 100_000
 _MACHINE = socket.gethostname()
 
 
+@dataclass(slots=True)
+class _OpenedFile:
+    copy: Copy
+    path: str
+    file: OpenFile
+    kept: KeptFiles
+    waited_s: float = 0.0
+
+    async def read(self, unread: range | None) -> bytes | bytearray:
+        assert unread is not None
+        if len(unread) < self.file.status.size:
+            self.kept.keep(self.path, self.copy.stamp, self.file)
+        return await self.file.read(unread.start, min(len(unread), MAX_PIECE_BYTES))
+
+    async def close(self) -> None:
+        """The file closes itself once nothing refers to it."""
+
+
 class Directory:
     """A download that has begun is served from the file that it began with."""
 
@@ -36,11 +53,10 @@ class Directory:
         self._kept = kept
         self._listing = asyncio.Lock()
 
-    @contextlib.asynccontextmanager
-    async def open(self, wanted: Wanted) -> AsyncIterator[Opened]:
+    async def open(self, wanted: Wanted) -> Opened:
         file = self._kept.get(wanted.path, wanted.former_stamp)
         file = file or await self._open_current(wanted.path)
-        yield Opened(self._copy(file), functools.partial(self._read, wanted.path, file))
+        return _OpenedFile(self._copy(file), wanted.path, file, self._kept)
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         file = await self._open_current(path)
@@ -68,15 +84,6 @@ class Directory:
         return Copy(
             status.size, status.modified_ns, _stamp(file), digests, file.sample, str(status.inode)
         )
-
-    async def _read(
-        self, path: str, file: OpenFile, span: range | None
-    ) -> AsyncIterator[bytes | bytearray]:
-        assert span is not None
-        if len(span) < file.status.size:
-            self._kept.keep(path, _stamp(file), file)
-        for start in span[::MAX_PIECE_BYTES]:
-            yield await file.read(start, min(span.stop - start, MAX_PIECE_BYTES))
 
 
 def _stamp(file: OpenFile) -> str:

@@ -5,7 +5,6 @@ import contextlib
 import os
 import ssl
 import urllib.request
-from collections.abc import AsyncIterator
 from http import HTTPStatus
 from pathlib import Path
 
@@ -43,21 +42,8 @@ class UpstreamClient:
         self._redirects = TTLCache[str, URL](_MOST_REDIRECTS_KEPT, _KEEP_REDIRECT_S)
         """Where paths have lately led, which saves every piece a round trip."""
 
-    @contextlib.asynccontextmanager
-    async def get(self, path: str, asked: str | None) -> AsyncIterator[aiohttp.ClientResponse]:
-        """`asked` is a Range header."""
-        response = await self._follow(path, asked)
-        try:
-            yield response
-        except Exception:
-            await _drain(response)
-            raise
-        else:
-            await _drain(response)
-        finally:
-            response.release()
-
-    async def _follow(self, path: str, asked: str | None) -> aiohttp.ClientResponse:
+    async def get(self, path: str, asked: str | None) -> aiohttp.ClientResponse:
+        """`asked` is a Range header. The response must be given to `release`."""
         # A survey asks for the start. It must see where the path leads now.
         is_start = asked is None or asked.startswith("bytes=0-")
         if not is_start and (known := self._redirects.get(path)):
@@ -73,8 +59,7 @@ class UpstreamClient:
                 if hops:
                     self._redirects[path] = url
                 return response
-            async with response:
-                await _drain(response)
+            await release(response)
             url = self._scope.redirected(path, url, response.headers["Location"])
         raise StoreError(f"it redirects more than {MAX_REDIRECTS} times")
 
@@ -125,13 +110,18 @@ def tls_context(ca_file: str | None) -> ssl.SSLContext:
     return context
 
 
-async def _drain(response: aiohttp.ClientResponse) -> None:
-    """Read what little is left of a body, so that its connection can be used again."""
-    left = (response.content_length or 0) - response.content.total_bytes
-    if not response.content.is_eof() and left <= _MOST_DRAINED_BYTES:
-        with contextlib.suppress(aiohttp.ClientError, OSError, EOFError):
-            async with asyncio.timeout(_DRAIN_S):
-                await response.content.readexactly(_MOST_DRAINED_BYTES + 1)
+async def release(response: aiohttp.ClientResponse) -> None:
+    """It first reads what little is left of a body, so that the connection can be used again."""
+    body = response.content
+    try:
+        if not body.is_eof():
+            left = (response.content_length or 0) - body.total_bytes
+            if left <= _MOST_DRAINED_BYTES:
+                with contextlib.suppress(aiohttp.ClientError, OSError, EOFError):
+                    async with asyncio.timeout(_DRAIN_S):
+                        await body.readexactly(_MOST_DRAINED_BYTES + 1)
+    finally:
+        response.release()
 
 
 def _cause(error: Exception) -> str:

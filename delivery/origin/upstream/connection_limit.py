@@ -1,9 +1,7 @@
 """How many requests an upstream is sent at once."""
 
 import asyncio
-import contextlib
 from collections import deque
-from collections.abc import AsyncIterator
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.origin.store import StoreError
@@ -21,21 +19,23 @@ class ConnectionLimit:
         self._in_use = 0
         self._waiting = deque[asyncio.Future[None]](), deque[asyncio.Future[None]]()
 
-    @contextlib.asynccontextmanager
-    async def turn(self, *, urgent: bool) -> AsyncIterator[None]:
+    async def acquire(self, *, urgent: bool) -> None:
         ticket = asyncio.get_running_loop().create_future()
         self._waiting[not urgent].append(ticket)
+        self._hand_out()
         try:
-            self._hand_out()
-            await self._wait_for(ticket)
-            yield
-        finally:
+            await (ticket if self._longest_wait_s is None else self._wait_for(ticket))
+        except BaseException:
             if not ticket.cancelled():
-                self._in_use -= 1
-            self._hand_out()
+                self.release()
+            raise
+
+    def release(self) -> None:
+        self._in_use -= 1
+        self._hand_out()
 
     def lower(self) -> bool:
-        """Call within a turn that the upstream refused. False if it was the only one."""
+        """Call before releasing one that the upstream refused. False if it was the only one."""
         if self._in_use == 1:
             # So it was no limit on connections, and any lowering just before was a mistake.
             self._allowed = self._most
