@@ -12,6 +12,7 @@ from aiohttp.http import HttpProcessingError
 
 from whittlecdn.agents.runtime.connections import ClientConnections, answering, must_close
 from whittlecdn.agents.runtime.ports import Ports
+from whittlecdn.delivery.allocator import reuse_large_buffers
 
 Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
 
@@ -37,6 +38,7 @@ async def serving(connections: ClientConnections, handler: Handler) -> AsyncIter
                 announce_close(request, response)
             return response
 
+    reuse_large_buffers()
     logger = logging.Logger(__name__)
     logger.addFilter(_is_our_fault)
     server = web.Server(

@@ -15,8 +15,8 @@ class CutShortError(Exception):
 class Body(Protocol):
     """Bytes that are still to come."""
 
-    async def read(self, timeout_s: float | None) -> Bytes:
-        """Empty at the end. Raises `CutShortError`, or `TimeoutError` after that much silence."""
+    async def read(self) -> Bytes:
+        """Empty at the end. Raises `CutShortError` or `OSError`."""
 
     async def close(self) -> None: ...
 
@@ -42,10 +42,10 @@ class Reply:
         """As much of the body as came with the headers, until it is read."""
         self.rest = rest
 
-    async def read(self, timeout_s: float | None = None) -> Bytes:
+    async def read(self) -> Bytes:
         """As `Body.read`."""
         data, self.data = self.data, b""
-        return data if data or self.rest is None else await self.rest.read(timeout_s)
+        return data if data or self.rest is None else await self.rest.read()
 
     async def close(self) -> None:
         if self.rest:
@@ -55,7 +55,11 @@ class Reply:
 class Replier(Protocol):
     """A server, as a queue reaches it."""
 
-    async def request(
-        self, method: str, path: str, asked: Mapping[str, str], timeout_s: float | None
-    ) -> Reply:
-        """`asked` holds the headers. Raises `OSError` if it does not reply, or not in time."""
+    async def request(self, method: str, path: str, asked: Mapping[str, str]) -> Reply:
+        """`asked` holds the headers. Raises `OSError` if it does not reply."""
+
+    def read_now(self, queue: str, path: str, stamp: str, span: range) -> bytearray | None:
+        """A piece of the copy with that stamp, if it can be had with no wait at all.
+
+        It is admitted and limited like any other piece for that queue.
+        """

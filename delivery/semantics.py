@@ -66,8 +66,9 @@ def plan_response(
     if size is None:
         return ResponsePlan(HTTPStatus.OK, {**headers, **described})
 
-    is_ranged = method == "GET" and _is_still_valid(asked.get("If-Range"), validators)
-    spans = byte_ranges(asked.get("Range", ""), size) if is_ranged else None
+    is_ranged = method == "GET" and "Range" in asked
+    is_ranged = is_ranged and _is_still_valid(asked.get("If-Range"), validators)
+    spans = byte_ranges(asked["Range"], size) if is_ranged else None
     if spans is None or len(spans) > most_ranges or sum(map(len, spans)) > size:
         parts = (Part(range(size)),) if size and method == "GET" else ()
         headers |= {**described, "Content-Length": str(size)}
@@ -107,6 +108,7 @@ def range_header(span: range) -> dict[str, str]:
     return {"Range": f"bytes={span.start}-{span.stop - 1}"}
 
 
+@functools.lru_cache(maxsize=256)
 def parse_date(date: str | None) -> int | None:
     """In seconds since 1970."""
     try:
@@ -158,7 +160,11 @@ def _names(header: str, validators: Validators, *, weak: bool) -> bool:
 
 
 def _is_date_of(date: str | None, validators: Validators) -> bool:
-    return validators.modified_s is not None and parse_date(date) == validators.modified_s
+    return (
+        bool(date)
+        and validators.modified_s is not None
+        and parse_date(date) == validators.modified_s
+    )
 
 
 @functools.lru_cache(maxsize=1024)

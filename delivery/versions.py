@@ -8,6 +8,7 @@ digest, can show that they are the same. Which marks count depends on the `Evide
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Self
 
 from blake3 import blake3
@@ -66,6 +67,22 @@ class Copy:
         told = {"size": self.size, "sample": self.sample, **self.digests}
         return {name: value for name, value in told.items() if value is not None}
 
+    def with_content(self, content: bytes | bytearray) -> Self:
+        """With the size and digest that follow from all its bytes."""
+        digests = self.digests | {BLAKE3: blake3(content).hexdigest()}
+        # `replace` takes several times as long, and every small file from an upstream comes here.
+        return type(self)(
+            len(content),
+            self.modified_ns,
+            self.stamp,
+            digests,
+            self.sample,
+            self.serial,
+            self.is_upstream,
+            self.why_no_ranges,
+            self.headers,
+        )
+
     def shows_changes(self, evidence: Evidence) -> bool:
         """Whether two responses with this stamp can be trusted to be of the same content."""
         if evidence is Evidence.LENGTH and self.size is not None:
@@ -100,7 +117,7 @@ def agree(ours: Mapping[str, object], theirs: Mapping[str, object]) -> bool:
     return all(ours.get(key, value) == value for key, value in theirs.items())
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Version:
     """One content of a path, and the servers known to hold it."""
 
@@ -124,6 +141,9 @@ class Version:
         Its oldest copy defines it, even one that only looks alike so far. A replica that receives
         the same file later thus changes nothing for clients.
         """
+        if len(copies) == 1:
+            (only,) = copies.values()
+            return cls(only, evidence, dict(copies), {}, only.digests)
         newest = max(
             copies.values(), key=lambda c: (c.modified_ns or 0, not c.why_no_ranges, c.stamp)
         )
@@ -158,11 +178,11 @@ class Version:
     def facts(self) -> dict[str, object]:
         return self.copy.facts | self.digests
 
-    @property
+    @cached_property
     def has_several_dates(self) -> bool:
         return any(copy.modified_ns != self.copy.modified_ns for copy in self.undecided.values())
 
-    @property
+    @cached_property
     def sources(self) -> dict[str, str]:
         """The holders that can be asked for pieces, and the stamp that each must still have."""
         return {

@@ -4,8 +4,9 @@ Servers and queues of any release work together. So no header's name can change,
 cope without those that the first release lacked: `COPY`, and all below it.
 """
 
+import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from enum import StrEnum
 from typing import NamedTuple
@@ -58,10 +59,11 @@ INDEX_PAGE = "index.html"
 MAX_TRICKLE_BYTES = 4096
 FIRST_BYTES = 2**18
 """How much of a file an upstream's survey fetches. A file no larger takes just that request."""
-MAX_PIECE_BYTES, MAX_UPSTREAM_PIECE_BYTES = 2**20, 2**22
+MAX_PIECE_BYTES, MAX_SLICE_BYTES = 2**22, 2**20
 PIECE_S, LONGEST_PIECE_S = 0.01, 0.1
 """A piece's usual and largest size, in seconds of sending. Servers pace it in `PIECE_S` slices."""
 
+_MOST_ROUTES = 1024
 _COPY = TypeAdapter(Copy)
 
 
@@ -82,8 +84,23 @@ class FolderEntry(NamedTuple):
     modified_s: int
 
 
+class _CachingRouter(Router):
+    """A path is routed again for every piece of it."""
+
+    def __init__(self, patterns: Mapping[str, Iterable[str]]) -> None:
+        super().__init__(patterns)
+        self._cached = functools.lru_cache(maxsize=_MOST_ROUTES)(super().file_type)
+
+    def file_type(self, path: str) -> str | None:
+        return self._cached(path)
+
+
 def piece_bytes(rate: float, seconds: float = PIECE_S) -> int:
     return max(1, min(int(rate * seconds), MAX_PIECE_BYTES))
+
+
+def slice_bytes(rate: float) -> int:
+    return min(piece_bytes(rate), MAX_SLICE_BYTES)
 
 
 def is_hidden(name: str) -> bool:
@@ -125,7 +142,7 @@ def file_name(path: str) -> str:
 
 
 def router_of(scenario: Scenario) -> Router:
-    return Router({name: file.paths for name, file in scenario.files.items()})
+    return _CachingRouter({name: file.paths for name, file in scenario.files.items()})
 
 
 def copy_to_headers(copy: Copy) -> dict[str, str]:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.queue import QueueAgent
@@ -18,10 +18,14 @@ from whittlecdn.delivery.gateway.piece import Ending, Piece
 from whittlecdn.delivery.gateway.piece_scheduler import PieceScheduler
 from whittlecdn.delivery.gateway.surveyor import Surveyor
 from whittlecdn.delivery.reply import Bytes
+from whittlecdn.delivery.wire import FIRST_BYTES
 
 # A small request is fetched in one piece on arrival, so it changes the counters but no bid.
 # Publishing that can wait: it would take CPU from the request while its client is waiting.
 _COUNTS_WAIT_S = 0.05
+# A fast download fills its read-ahead and empties it hundreds of times a second. Withdrawing the
+# bid each time would cost more than moving the bytes does.
+_PAUSE_WAIT_S = 0.02
 # New speeds rebuild the index tables, which is not worth doing for noise.
 _SMALLEST_SPEED_CHANGE = 0.2
 
@@ -41,7 +45,8 @@ class Dispatcher:
         self._estimator = Estimator(agent.file_type, clock())
         self._progress: dict[Download, asyncio.Event] = {}
         self._fetches: dict[Piece, asyncio.Task[None]] = {}
-        self._published_ready, self._publish_at = 0, NEVER
+        self._published_ready = self._published_length = 0
+        self._publish_at = self._paused_at = NEVER
         self._alarm = Alarm(self._step)
         self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
         self.revise()
@@ -89,6 +94,22 @@ class Dispatcher:
         with self.holding(download):
             yield download.skip_to_end
 
+    def read_now(self, path: str, sources: Mapping[str, str], span: range) -> bytearray | None:
+        """A small body that no download is ahead of, and that a server has at hand. Else None."""
+        if self._transfer.ready or len(span) > FIRST_BYTES or not self.agent.live_servers:
+            return None
+        return self._origins.read_now(self.agent.file, path, sources, span)
+
+    def count_served(self, size: int) -> None:
+        """Count a request whose bytes are all at hand, so that it leaves as it arrives."""
+        now, ledger = clock(), self._transfer.ledger
+        self._estimator.count(size, now)
+        if is_admitted := ledger.admit(size, now):
+            ledger.depart(now, now)
+        self._publish(now)
+        if not is_admitted:
+            raise QueueFullError
+
     def reschedule(self, download: Download) -> None:
         self._transfer.reschedule(download)
         self._step()
@@ -123,15 +144,26 @@ class Dispatcher:
             self._fetches.pop(piece).cancel()
         for piece in transfer.pieces(now):
             self._fetches[piece] = asyncio.create_task(self._fetch(piece))
+        self._publish(now)
+        self._alarm.ring_by(transfer.due_at(now))
+
+    def _publish(self, now: float) -> None:
+        """Have the agent speak: at once if its bids have changed, and otherwise soon."""
+        ready, ledger = self._transfer.ready, self._transfer.ledger
         if file_type := self._estimator.revised(now):
             self.agent.reestimate(file_type)
             self.agent.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
-        if transfer.ledger.changed:
+        if ledger.changed:
             self._publish_at = min(self._publish_at, now + _COUNTS_WAIT_S)
-        if file_type or now >= self._publish_at or transfer.ready != self._published_ready:
-            self._published_ready, self._publish_at = transfer.ready, NEVER
+        has_paused = ready < self._published_ready and ledger.length == self._published_length
+        self._paused_at = min(self._paused_at, now) if has_paused else NEVER
+        due_at = min(self._publish_at, self._paused_at + _PAUSE_WAIT_S)
+        if file_type or now >= due_at or (ready != self._published_ready and not has_paused):
+            self._published_ready, self._published_length = ready, ledger.length
+            self._publish_at = self._paused_at = NEVER
             self._runner.touch(self.agent)
-        self._alarm.ring_by(min(transfer.due_at(now), self._publish_at))
+        else:
+            self._alarm.ring_by(due_at)
 
     async def _fetch(self, piece: Piece) -> None:
         ending = await self._origins.fetch(piece, self)

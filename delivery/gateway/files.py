@@ -47,8 +47,10 @@ class FileResponder:
     ) -> web.StreamResponse | Survey:
         """If no server has the file, the survey that says why."""
         for _ in range(_ATTEMPTS - 1):
-            with contextlib.suppress(VersionLostError):
+            try:
                 return await self._attempt(record, queue, path, may_pool=True)
+            except VersionLostError:
+                continue
         # A page that is made anew for each request never matches its survey, so relay it.
         return await self._attempt(record, queue, path, may_pool=False)
 
@@ -71,9 +73,16 @@ class FileResponder:
         if not _has_body(request, plan):
             await self._confirm(survey, version)
             return _without_body(plan)
-        if len(survey.first_bytes_of(version)) == version.copy.size or (
-            version.sources and may_pool
-        ):
+        first_bytes = survey.first_bytes_of(version)
+        # Digests are worth their cost if they let a large body be pooled, or if the validators
+        # would otherwise change with the loss of a replica.
+        if version.undecided and (_size_of(plan) > FIRST_BYTES or version.has_several_dates):
+            self._replicas.comparisons.begin(path, version)
+        if body := _at_hand(queue, path, version, plan, first_bytes):
+            await self._confirm(survey, version)
+            queue.count_served(len(body))
+            return web.Response(status=plan.status, headers=plan.headers, body=body)
+        if len(first_bytes) == version.copy.size or (version.sources and may_pool):
             return await self._pool(record, queue, survey, version, plan)
         return await self._relay(record, queue, survey, version)
 
@@ -88,7 +97,7 @@ class FileResponder:
     def _plan(
         self, request: web.BaseRequest, path: str, version: Version, first_bytes: bytes = b""
     ) -> ResponsePlan:
-        if version.sources or len(first_bytes) == version.copy.size:
+        if len(first_bytes) == version.copy.size or version.sources:
             is_upstream = version.copy.is_upstream
             most_ranges = MAX_UPSTREAM_RANGES if is_upstream else semantics.MAX_RANGES
         else:
@@ -119,15 +128,13 @@ class FileResponder:
         path = survey.path
         download = Download(path, [part.span for part in plan.parts], version.sources, clock())
         download.preload(survey.first_bytes_of(version), clock())
-        # Digests are worth their cost if they let a large body be pooled, or if the validators
-        # would otherwise change with the loss of a replica.
-        if download.size > FIRST_BYTES or version.has_several_dates:
-            self._replicas.comparisons.begin(path, version)
         sources = SourceTracker(download, version, queue, self._replicas)
         with (
             queue.holding(download) as progress,
             sources.listening_to(survey),
-            PooledBody(queue, sources, progress, self._stalled) as body,
+            PooledBody(
+                queue, sources, progress, self._stalled, self._replicas.origins.timeouts
+            ) as body,
         ):
             await self._confirm(survey, version)
             async with contextlib.aclosing(body.chunks()) as pooled:
@@ -173,6 +180,22 @@ class FileResponder:
     ) -> web.StreamResponse:
         async with contextlib.aclosing(chunks):
             return await self._sender.send(record, plan.status, plan.headers, chunks)
+
+
+def _at_hand(
+    queue: Dispatcher, path: str, version: Version, plan: ResponsePlan, first_bytes: bytes
+) -> Bytes | None:
+    """The whole body, if it needs no place in the queue. That takes a fraction of the time."""
+    if len(plan.parts) != 1:
+        return None
+    span = plan.parts[0].span
+    if span.stop <= len(first_bytes):
+        return first_bytes[span.start : span.stop]
+    return queue.read_now(path, version.sources, span)
+
+
+def _size_of(plan: ResponsePlan) -> int:
+    return sum(len(part.span) for part in plan.parts)
 
 
 def _wants_start(request: web.BaseRequest) -> bool:

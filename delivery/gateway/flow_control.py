@@ -7,9 +7,9 @@ from whittlecdn.delivery.gateway.server_link import ServerLink
 from whittlecdn.delivery.wire import (
     LONGEST_PIECE_S,
     MAX_PIECE_BYTES,
-    MAX_UPSTREAM_PIECE_BYTES,
     PIECE_S,
     piece_bytes,
+    slice_bytes,
 )
 
 _RETRY_S, _RETRY_WHEN_GRANTED_S = 0.1, 0.005
@@ -123,7 +123,7 @@ class DirectoryFlow(FlowControl):
 
     most_pieces = 32
 
-    _MOST_BYTES = 4 * MAX_PIECE_BYTES
+    _MOST_BYTES = 2 * MAX_PIECE_BYTES
     _HEADROOM = 2
     """Asking for just the measured speed could never show that the server has become faster."""
     _PIECES_PER_ROUND_TRIP = 2
@@ -146,7 +146,7 @@ class DirectoryFlow(FlowControl):
 
     @property
     def least_piece_bytes(self) -> int:
-        return piece_bytes(self.speed)
+        return slice_bytes(self.speed)
 
     @property
     def trickles_per_s(self) -> float:
@@ -222,7 +222,7 @@ class UpstreamFlow(FlowControl):
 
     def _piece_of(self, window_bytes: float) -> int:
         """The first pieces are shorter, or all the connections would fall idle together."""
-        size = min(window_bytes / self.most_pieces, MAX_UPSTREAM_PIECE_BYTES)
+        size = min(window_bytes / self.most_pieces, MAX_PIECE_BYTES)
         staggered = size * min((self.pieces_in_flight + 1) / self.most_pieces, 1)
         return max(int(staggered), self.least_piece_bytes)
 

@@ -73,7 +73,7 @@ class GatewayHandler:
             return web.Response(status=HTTPStatus.NO_CONTENT)
         if request.method not in {"GET", "HEAD"}:
             return error_response(HTTPStatus.METHOD_NOT_ALLOWED)
-        if any(len(request.headers.getall(name, ())) > 1 for name in semantics.CONDITIONS):
+        if _repeats_a_condition(request):
             return error_response(HTTPStatus.BAD_REQUEST, "a conditional header is repeated")
         if (path := wire.decode_path(request.rel_url.raw_path)) is None:
             return error_response(HTTPStatus.NOT_FOUND)
@@ -161,6 +161,12 @@ class GatewayHandler:
             return False
         survey = await self._replicas.surveyor.survey(f"{path}/", servers)
         return bool(survey.copies) or wire.Absence.FOLDER in survey.absences.values()
+
+
+def _repeats_a_condition(request: web.BaseRequest) -> bool:
+    headers = request.headers
+    present = [name for name in semantics.CONDITIONS if name in headers]
+    return bool(present) and any(len(headers.getall(name)) > 1 for name in present)
 
 
 def _faults(survey: Survey) -> str:

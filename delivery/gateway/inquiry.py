@@ -14,7 +14,7 @@ from whittlecdn.delivery.gateway.piece import Ending
 from whittlecdn.delivery.gateway.server_link import ServerLink
 from whittlecdn.delivery.gateway.survey import NoFile, Survey
 from whittlecdn.delivery.gateway.validators import ValidatorRegistry
-from whittlecdn.delivery.wire import FIRST_BYTES
+from whittlecdn.delivery.wire import FIRST_BYTES, Absence
 
 MAX_PAUSE_WAIT_S = 10.0
 """A request waits this long for an upstream's `Retry-After`, if no other server will do."""
@@ -35,35 +35,37 @@ class Inquiry:
         registry: ValidatorRegistry,
         tasks: set[asyncio.Task[None]],
     ) -> None:
-        """It keeps its unfinished requests in `tasks`."""
+        """It keeps its unfinished tasks in `tasks`."""
         self.survey = survey
         self.may_fetch = asyncio.Event()
         """Set once a download can begin, which may be before all the answers are in."""
+        self.has_ended = asyncio.Event()
         self._origins = origins
         self._registry = registry
         self._tasks = tasks
         self._asked: dict[asyncio.Task[None], ServerLink] = {}
         self._grace_s = _UPSTREAM_GRACE_S if survey.has_upstreams else _GRACE_S
+        self._lead: ServerLink | None = None
+        """While it is being waited for."""
 
-    async def conduct(self, with_bytes: bool, on_long_wait: Callable[[], None]) -> None:
+    def begin(
+        self, with_bytes: bool, on_long_wait: Callable[[], None], on_end: Callable[[], None]
+    ) -> None:
         """`on_long_wait` is called if only slow or failing servers are left to wait for."""
-        links = self.survey.links
-        # Asking an upstream that is down is how it is found to be back.
-        self._ask(
-            each for each in links if (each.is_down or not each.is_upstream) and _is_due(each)
-        )
-        if upstreams := [link for link in links if link.is_upstream and not link.is_down]:
-            await self._ask_upstreams(sorted(upstreams, key=_preference), with_bytes)
-        await self._until(self._has_answer, self._pending(lambda link: not link.is_down))
-        await self._until(
-            self._has_copy, self._pending(lambda link: not link.is_down), self._grace_s
-        )
-        if not self._has_copy():
-            on_long_wait()
-            await self._search_on(with_bytes and len(links) == 1)
-        if self._has_copy():
-            await self._wait_for_the_rest()
-        self._note_laggards()
+        self._with_bytes, self._on_long_wait, self._on_end = with_bytes, on_long_wait, on_end
+        self._leads: list[ServerLink] = []
+        for link in self.survey.links:
+            if link.is_upstream and not link.is_down:
+                self._leads.append(link)
+            # Asking an upstream that is down is how it is found to be back.
+            elif _is_due(link):
+                self._ask([link])
+        if len(self._leads) > 1:
+            self._leads.sort(key=_preference)
+        if self._leads:
+            self._ask_next_lead()
+        else:
+            self._go_on()
 
     async def complete(self) -> None:
         """Ask the servers that an earlier inquiry got no good answer from."""
@@ -72,18 +74,53 @@ class Inquiry:
         self._ask(link for link in unsure if link.name not in survey.absences and _is_due(link))
         await self._until(None, self._pending(), self._grace_s)
 
-    async def _ask_upstreams(self, upstreams: list[ServerLink], with_bytes: bool) -> None:
-        for lead in upstreams:
-            tasks = self._ask([lead], with_bytes)
-            await self._until(None, tasks, _UPSTREAM_GRACE_S + 3 * _expected_s(lead))
-            if not (lead.is_down or lead.name in self.survey.faults):
-                break
-        copy = self.survey.copies.get(lead.name)
+    def _ask_next_lead(self) -> None:
+        self._lead = lead = self._leads.pop(0)
+        self._ask([lead], self._with_bytes)
+        patience_s = _UPSTREAM_GRACE_S + 3 * _expected_s(lead)
+        self._lead_tick = self._origins.timeouts.start(patience_s, self._after_lead)
+
+    def _after_lead(self) -> None:
+        """It has answered, failed, or taken too long."""
+        survey, lead, self._lead = self.survey, self._lead, None
+        assert lead is not None
+        self._origins.timeouts.cancel(self._lead_tick, self._after_lead)
+        if self._leads and (lead.is_down or lead.name in survey.faults):
+            self._ask_next_lead()
+            return
+        copy = survey.copies.get(lead.name)
         is_current = copy and clock() >= lead.behind_until and not self._may_be_stale()
-        if not (is_current and self.survey.is_small):
+        if not (is_current and survey.is_small):
             self._ask(filter(_is_due, self._unanswered()))
-            if copy and is_current and not copy.why_unpoolable(self.survey.evidence):
+            if copy and is_current and not copy.why_unpoolable(survey.evidence):
                 self.may_fetch.set()
+        self._go_on()
+
+    def _go_on(self) -> None:
+        if self.survey.copies and not self.survey.asking:
+            self._end()
+        else:
+            task = asyncio.create_task(self._hear_the_others())
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+            task.add_done_callback(lambda _: self._end())
+
+    def _end(self) -> None:
+        self._on_end()
+        self.may_fetch.set()
+        self.has_ended.set()
+
+    async def _hear_the_others(self) -> None:
+        await self._until(self._has_answer, self._pending(lambda link: not link.is_down))
+        await self._until(
+            self._has_copy, self._pending(lambda link: not link.is_down), self._grace_s
+        )
+        if not self._has_copy():
+            self._on_long_wait()
+            await self._search_on(self._with_bytes and len(self.survey.links) == 1)
+        if self._has_copy():
+            await self._wait_for_the_rest()
+        self._note_laggards()
 
     async def _search_on(self, with_bytes: bool) -> None:
         """No server has the file so far, so even those in trouble are worth asking."""
@@ -123,7 +160,8 @@ class Inquiry:
 
     def _may_be_stale(self) -> bool:
         """Whether some servers have yet to answer, and clients have been given a newer file."""
-        version = self.survey.newest() if self._unanswered() else None
+        is_unanimous = len(self.survey.copies) == len(self.survey.links)
+        version = self.survey.newest() if not is_unanimous and self._unanswered() else None
         return version is not None and self._registry.has_newer(self.survey.path, version)
 
     def _unanswered(self) -> list[ServerLink]:
@@ -153,21 +191,14 @@ class Inquiry:
                 return
             await asyncio.wait(pending, timeout=left_s, return_when=when)
 
-    def _ask(
-        self, links: Iterable[ServerLink], with_bytes: bool = False
-    ) -> list[asyncio.Task[None]]:
-        tasks = {
-            asyncio.create_task(self._describe(link, with_bytes)): link
-            for link in links
-            if link.name not in self.survey.asking
-        }
-        for task, link in tasks.items():
-            self.survey.asking.add(link.name)
-            link.surveys_in_flight += 1
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
-        self._asked |= tasks
-        return list(tasks)
+    def _ask(self, links: Iterable[ServerLink], with_bytes: bool = False) -> None:
+        for link in links:
+            if link.name not in self.survey.asking:
+                self.survey.asking.add(link.name)
+                link.surveys_in_flight += 1
+                task = asyncio.create_task(self._describe(link, with_bytes))
+                self._tasks.add(task)
+                self._asked[task] = link
 
     async def _describe(self, link: ServerLink, with_bytes: bool) -> None:
         survey, asked_at = self.survey, clock()
@@ -176,11 +207,18 @@ class Inquiry:
         except OriginError as error:
             if error.ending is Ending.UNAVAILABLE:
                 survey.faults[link.name] = str(error)
-            return
+        else:
+            link.is_lagging = clock() - asked_at > self._grace_s and not with_bytes
+            self._record(link, answer)
         finally:
             survey.asking.discard(link.name)
             link.surveys_in_flight -= 1
-        link.is_lagging = clock() - asked_at > self._grace_s and not with_bytes
+            self._tasks.discard(asyncio.current_task())
+        if link is self._lead:
+            self._after_lead()
+
+    def _record(self, link: ServerLink, answer: Described | Absence) -> None:
+        survey = self.survey
         survey.forget(link.name)
         if isinstance(answer, Described):
             copy, first_bytes = answer

@@ -1,12 +1,9 @@
 """The gateway's requests to servers, and what each way of failing says of a server."""
 
-import contextlib
-from collections.abc import AsyncIterator, Callable, Mapping
-from dataclasses import replace
+import itertools
+from collections.abc import Awaitable, Callable, Mapping
 from http import HTTPStatus
 from typing import NamedTuple, Protocol
-
-from blake3 import blake3
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery import wire
@@ -14,6 +11,7 @@ from whittlecdn.delivery.gateway.piece import Ending, Piece
 from whittlecdn.delivery.gateway.server_link import ServerLink
 from whittlecdn.delivery.reply import Bytes, CutShortError, Replier, Reply
 from whittlecdn.delivery.semantics import range_header
+from whittlecdn.delivery.timeouts import TimeLimit, Timeouts
 from whittlecdn.delivery.versions import BLAKE3, Copy
 
 SHORT_TIMEOUT_S, TIMEOUT_S, LONG_TIMEOUT_S = 2.0, 10.0, 30.0
@@ -21,6 +19,8 @@ SHORT_TIMEOUT_S, TIMEOUT_S, LONG_TIMEOUT_S = 2.0, 10.0, 30.0
 STALL_S = 3.0
 """How long an upstream may be silent within a range. Asking again for the rest loses nothing."""
 
+_FIRST_BYTES = range_header(range(wire.FIRST_BYTES))
+_FAILURES = CutShortError, OSError, KeyError, ValueError
 _GONE = {HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED}
 
 
@@ -58,6 +58,8 @@ class OriginClient:
     ) -> None:
         """`server_at(url)` reaches a server, and `own_headers(path)` tell it who is asking."""
         self.links = links
+        self._turns = itertools.count()
+        self.timeouts = Timeouts()
         self._own_headers = own_headers
         self._server_at = server_at
 
@@ -87,19 +89,29 @@ class OriginClient:
                     return Ending.UNAVAILABLE
                 receiver.answered(piece, float(reply.headers[wire.WAITED]))
                 while piece.left:
-                    if not (data := await reply.read(read_timeout_s)):
+                    if not (data := await self.read(reply, read_timeout_s)):
                         raise CutShortError
                     receiver.received(piece, data)
         except OriginError as error:
             return error.ending
         return Ending.COMPLETE
 
+    def read_now(
+        self, queue: str, path: str, sources: Mapping[str, str], span: range
+    ) -> bytearray | None:
+        """From any of the sources that can give these bytes without a wait. They take turns."""
+        servers, turn = list(sources), next(self._turns)
+        for number in range(len(servers)):
+            link = self.links[servers[(turn + number) % len(servers)]]
+            if data := self._server_at(link.url).read_now(queue, path, sources[link.name], span):
+                link.estimate.received += len(data)
+                return data
+        return None
+
     async def describe(
         self, link: ServerLink, path: str, *, with_bytes: bool = False, with_digest: bool = False
     ) -> Described | wire.Absence:
-        headers = {} if with_digest else {wire.SURVEY: "1"}
-        if with_bytes:
-            headers |= range_header(range(wire.FIRST_BYTES))
+        headers = (_FIRST_BYTES if with_bytes else {}) | ({} if with_digest else {wire.SURVEY: "1"})
         method, asked_at = "GET" if with_bytes else "HEAD", clock()
         timeout_s = LONG_TIMEOUT_S if link.is_upstream else TIMEOUT_S
         async with self.request(method, link, path, headers, timeout_s) as reply:
@@ -113,7 +125,7 @@ class OriginClient:
                 waited_s = float(reply.headers.get(wire.WAITED, 0))
                 link.estimate.time_round_trip(clock() - asked_at - waited_s, asked_at)
             if with_bytes and int(reply.headers.get("Content-Length", 0)) <= wire.FIRST_BYTES:
-                return await _with_first_bytes(copy, reply, link, path)
+                return await self._with_first_bytes(copy, reply, link, path)
             return Described(copy)
 
     async def digest_of_start(
@@ -131,37 +143,87 @@ class OriginClient:
             if reply.status != HTTPStatus.OK or wire.STORE not in reply.headers:
                 return None
             body = bytearray()
-            while data := await reply.read(LONG_TIMEOUT_S):
+            while data := await self.read(reply, LONG_TIMEOUT_S):
                 body += data
             return bytes(body)
 
-    @contextlib.asynccontextmanager
-    async def request(
+    def request(
         self, method: str, link: ServerLink, path: str, headers: Mapping[str, str], timeout_s: float
-    ) -> AsyncIterator[Reply]:
-        """A failure while the block reads the reply counts as the server's too."""
-        asked_at, reply = clock(), None
+    ) -> "_Exchange":
+        """For `async with`. A failure while the block reads the reply counts as the server's."""
+        asked = {**headers, **self._own_headers(path)}
+        replying = self._server_at(link.url).request(method, path, asked)
+        return _Exchange(replying, link, path, self.timeouts, timeout_s)
+
+    async def read(self, reply: Reply, timeout_s: float) -> Bytes:
+        """As `Reply.read`, or `TimeoutError`."""
+        if reply.data or not reply.rest:
+            return await reply.read()
+        with TimeLimit(self.timeouts, timeout_s):
+            return await reply.read()
+
+    async def _with_first_bytes(
+        self, copy: Copy, reply: Reply, link: ServerLink, path: str
+    ) -> Described:
+        data, is_whole = bytearray(reply.data), not reply.rest
+        reply.data = b""
         try:
-            asked = {**headers, **self._own_headers(path)}
-            reply = await self._server_at(link.url).request(method, path, asked, timeout_s)
+            while len(data) <= wire.FIRST_BYTES and not is_whole:
+                chunk = await self.read(reply, STALL_S)
+                data += chunk
+                is_whole = not chunk
+        except (CutShortError, OSError) as error:
+            link.on_error(path, cause_of(error, has_begun=True), clock())
+            link.back_off(clock())
+        link.estimate.received += len(data)
+        if is_whole and copy.size in {None, len(data)}:
+            return Described(copy.with_content(data), bytes(data))
+        # Part of a body of unknown length is of no use, since the rest cannot be asked for.
+        return Described(copy, b"" if copy.size is None else bytes(data))
+
+
+class _Exchange:
+    """One request, from its sending until its reply is closed. It turns failures into ours."""
+
+    def __init__(
+        self,
+        replying: Awaitable[Reply],
+        link: ServerLink,
+        path: str,
+        timeouts: Timeouts,
+        timeout_s: float,
+    ) -> None:
+        self._replying = replying
+        self._link = link
+        self._path = path
+        self._limit = TimeLimit(timeouts, timeout_s)
+        self._halfway_at = clock() + timeout_s / 2
+
+    async def __aenter__(self) -> Reply:
+        try:
+            with self._limit:
+                self._reply = reply = await self._replying
             if reply.status >= HTTPStatus.INTERNAL_SERVER_ERROR:
-                raise _reported_fault(link, path, reply)
-            yield reply
-        except (CutShortError, OSError, KeyError, ValueError) as error:
-            why = cause_of(error, has_begun=reply is not None)
-            # One that has answered meanwhile is only busy, or has trouble with this request.
-            is_alive = isinstance(error, CutShortError) or (
-                isinstance(error, TimeoutError)
-                and (reply is not None or link.estimate.heard_at > asked_at + timeout_s / 2)
-            )
-            if is_alive:
-                link.on_error(path, why, clock())
-            else:
-                link.on_down(why, clock())
-            raise OriginError(why) from None
-        finally:
-            if reply:
-                await reply.close()
+                raise _reported_fault(self._link, self._path, reply)
+        except _FAILURES as error:
+            raise self._failed(error, has_begun=False) from None
+        return reply
+
+    async def __aexit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if self._reply.rest:
+            await self._reply.close()
+        if isinstance(error, _FAILURES):
+            raise self._failed(error, has_begun=True) from None
+
+    def _failed(self, error: Exception, *, has_begun: bool) -> OriginError:
+        link, why = self._link, cause_of(error, has_begun=has_begun)
+        # One that has answered meanwhile is only busy, or has trouble with this request.
+        is_busy = has_begun or link.estimate.heard_at > self._halfway_at
+        if isinstance(error, CutShortError) or (isinstance(error, TimeoutError) and is_busy):
+            link.on_error(self._path, why, clock())
+        else:
+            link.on_down(why, clock())
+        return OriginError(why)
 
 
 def if_match(stamp: str) -> dict[str, str]:
@@ -174,24 +236,6 @@ def described_copy(reply: Reply) -> Copy:
     if reply.status != HTTPStatus.OK:
         raise ValueError(f"it answers {reply.status}")
     raise ValueError("it is not a whittlecdn server; a web server goes under `upstream`")
-
-
-async def _with_first_bytes(copy: Copy, reply: Reply, link: ServerLink, path: str) -> Described:
-    data, is_whole = bytearray(), False
-    try:
-        while len(data) <= wire.FIRST_BYTES and not is_whole:
-            chunk = await reply.read(STALL_S)
-            data += chunk
-            is_whole = not chunk
-    except (CutShortError, OSError) as error:
-        link.on_error(path, cause_of(error, has_begun=True), clock())
-        link.back_off(clock())
-    link.estimate.received += len(data)
-    if is_whole and copy.size in {None, len(data)}:
-        digests = copy.digests | {BLAKE3: blake3(data).hexdigest()}
-        return Described(replace(copy, size=len(data), digests=digests), bytes(data))
-    # Part of a body of unknown length is of no use, since the rest cannot be asked for.
-    return Described(copy, b"" if copy.size is None else bytes(data))
 
 
 def _reported_fault(link: ServerLink, path: str, reply: Reply) -> OriginError:

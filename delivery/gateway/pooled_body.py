@@ -1,15 +1,17 @@
 """The body of one response: its bytes in order, from whichever servers hold that content."""
 
 import asyncio
-import contextlib
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator
 
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.runtime.alarm import Alarm
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.gateway.dispatcher import Dispatcher
 from whittlecdn.delivery.gateway.download import Download
 from whittlecdn.delivery.gateway.errors import DeliveryError, VersionLostError
 from whittlecdn.delivery.gateway.sources import SourceTracker
 from whittlecdn.delivery.reply import Bytes
+from whittlecdn.delivery.timeouts import Timeouts
 
 _WRITE_BYTES = 2**18
 _STALLED_AFTER_S, _RELEASE_AFTER_S = 0.01, 1.0
@@ -42,32 +44,45 @@ class PooledBody:
         sources: SourceTracker,
         progress: asyncio.Event,
         stalled: StalledBuffers,
+        timeouts: Timeouts,
     ) -> None:
         self._queue = queue
         self._sources = sources
         self._download = sources.download
         self._progress = progress
         self._stalled = stalled
+        self._timeouts = timeouts
+        self._tracking: asyncio.Task[None] | None = None
         self._failure: DeliveryError | None = None
+        self._writing_since = NEVER
+        self._alarm = Alarm(self._check_for_stall)
+        """One for all the writes, few of which block for long."""
 
     def __enter__(self) -> "PooledBody":
-        # Most downloads are over by then, and a timer costs less than a task.
-        loop = asyncio.get_running_loop()
-        self._tracking: asyncio.TimerHandle | asyncio.Task[None]
-        self._tracking = loop.call_later(self._sources.spaced(), self._start_tracking)
+        # Most downloads are over by then, and so need no task.
+        self._tracking_tick = self._timeouts.start(self._sources.spaced(), self._start_tracking)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._tracking.cancel()
+        self._timeouts.cancel(self._tracking_tick, self._start_tracking)
+        if self._tracking:
+            self._tracking.cancel()
 
     async def chunks(self) -> AsyncGenerator[Bytes, None]:
+        download = self._download
         while True:
             data = await self._next_bytes()
-            if self._download.finished:
+            if download.finished:
                 yield data
                 return
-            with self._waiting_for_client():
+            self._writing_since = clock()
+            self._alarm.ring_by(self._writing_since + _STALLED_AFTER_S)
+            try:
                 yield data
+            finally:
+                download.waited_for_client(clock() - self._writing_since)
+                self._writing_since = NEVER
+                self._stalled.on_resumed(download)
 
     async def _next_bytes(self) -> Bytes:
         download = self._download
@@ -83,25 +98,18 @@ class PooledBody:
         self._sources.on_sent(data)
         return data
 
-    @contextlib.contextmanager
-    def _waiting_for_client(self) -> Iterator[None]:
-        """Wrap a write. If it blocks, the download gives up its turn, and later its buffers."""
-        loop = asyncio.get_running_loop()
-        timer: asyncio.TimerHandle
-
-        def stall() -> None:
-            nonlocal timer
-            self._download.stalled = True
-            self._queue.reschedule(self._download)
-            timer = loop.call_later(_RELEASE_AFTER_S, self._stalled.on_stalled, self._download)
-
-        began_at, timer = clock(), loop.call_later(_STALLED_AFTER_S, stall)
-        try:
-            yield
-        finally:
-            timer.cancel()
-            self._stalled.on_resumed(self._download)
-            self._download.waited_for_client(clock() - began_at)
+    def _check_for_stall(self) -> None:
+        """While a write blocks, the download gives up its turn, and later its buffers."""
+        blocked_s = clock() - self._writing_since
+        if blocked_s < _STALLED_AFTER_S:
+            self._alarm.ring_by(self._writing_since + _STALLED_AFTER_S)
+            return
+        self._download.stalled = True
+        self._queue.reschedule(self._download)
+        if blocked_s < _RELEASE_AFTER_S:
+            self._alarm.ring_by(self._writing_since + _RELEASE_AFTER_S)
+        else:
+            self._stalled.on_stalled(self._download)
 
     def _start_tracking(self) -> None:
         self._tracking = asyncio.create_task(self._track_sources())

@@ -56,7 +56,7 @@ async def relayed(
             copy = described_copy(reply)
         except (KeyError, ValueError):
             raise NoServerError from None
-        yield Relayed(copy, reply.status != HTTPStatus.OK, _body(link, path, reply))
+        yield Relayed(copy, reply.status != HTTPStatus.OK, _body(origins, link, path, reply))
 
 
 async def with_resumption(
@@ -98,9 +98,11 @@ async def with_resumption(
     raise failure
 
 
-async def _body(link: ServerLink, path: str, reply: Reply) -> AsyncIterator[Bytes]:
+async def _body(
+    origins: OriginClient, link: ServerLink, path: str, reply: Reply
+) -> AsyncIterator[Bytes]:
     try:
-        while data := await reply.read(LONG_TIMEOUT_S):
+        while data := await origins.read(reply, LONG_TIMEOUT_S):
             link.estimate.received += len(data)
             yield data
     except (CutShortError, OSError) as error:

@@ -1,7 +1,5 @@
 """Reaching a server in another process, over HTTP."""
 
-import asyncio
-import functools
 from collections.abc import Mapping
 from http import HTTPStatus
 
@@ -19,38 +17,33 @@ class RemoteServer:
         self._session = session
         self._url = url
 
-    async def request(
-        self, method: str, path: str, asked: Mapping[str, str], timeout_s: float | None
-    ) -> Reply:
+    async def request(self, method: str, path: str, asked: Mapping[str, str]) -> Reply:
         try:
             response = await self._session.request(
                 method,
                 address(self._url, path),
                 headers=asked,
                 allow_redirects=False,
-                timeout=_timeout(timeout_s),
             )
             try:
-                return await _reply_of(response, timeout_s)
+                return await _reply_of(response)
             except BaseException:
                 response.close()
                 raise
         except aiohttp.ClientError as error:
             raise _as_os_error(error) from None
 
+    def read_now(self, queue: str, path: str, stamp: str, span: range) -> None:
+        """Every request waits for the network."""
+
 
 class _RemoteBody:
-    def __init__(self, response: aiohttp.ClientResponse, timeout_s: float | None) -> None:
+    def __init__(self, response: aiohttp.ClientResponse) -> None:
         self._response = response
-        self._timeout_s = timeout_s
-        """The request's, which aiohttp goes on applying."""
 
-    async def read(self, timeout_s: float | None) -> bytes:
+    async def read(self) -> bytes:
         try:
-            if timeout_s == self._timeout_s:
-                return await self._response.content.readany()
-            async with asyncio.timeout(timeout_s):
-                return await self._response.content.readany()
+            return await self._response.content.readany()
         except aiohttp.ClientPayloadError:
             raise CutShortError from None
         except aiohttp.ClientError as error:
@@ -60,20 +53,15 @@ class _RemoteBody:
         self._response.release()
 
 
-async def _reply_of(response: aiohttp.ClientResponse, timeout_s: float | None) -> Reply:
+async def _reply_of(response: aiohttp.ClientResponse) -> Reply:
     status, headers = response.status, response.headers
     if status >= HTTPStatus.BAD_REQUEST:
         # Its text is read only so that the connection can be used again.
         await response.read()
         return Reply(status, headers)
     copy = wire.copy_from_headers(headers)
-    return Reply(status, headers, copy, rest=_RemoteBody(response, timeout_s))
+    return Reply(status, headers, copy, rest=_RemoteBody(response))
 
 
 def _as_os_error(error: aiohttp.ClientError) -> OSError:
     return error if isinstance(error, OSError) else ConnectionError(str(error))
-
-
-@functools.cache
-def _timeout(seconds: float | None) -> aiohttp.ClientTimeout:
-    return aiohttp.ClientTimeout(sock_connect=seconds, sock_read=seconds)

@@ -1,16 +1,17 @@
 """Sending a response to a client: the headers that all have, and a body that comes in chunks."""
 
-import asyncio
 from collections.abc import AsyncIterator, Mapping
 from http import HTTPStatus
 
 from aiohttp import web
+from multidict import CIMultiDict
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.delivery.gateway.access_log import AccessRecord
 from whittlecdn.delivery.gateway.errors import DeliveryError
 from whittlecdn.delivery.listener import SEND_TIMEOUT_S, abort, announce_close
 from whittlecdn.delivery.reply import Bytes
+from whittlecdn.delivery.timeouts import TimeLimit, Timeouts
 from whittlecdn.delivery.wire import POLICY
 
 _NOT_FOR_ERRORS = {"cache-control", "expires"}
@@ -21,15 +22,18 @@ class ResponseSender:
 
     def __init__(self, policy: str, extra_headers: Mapping[str, str], log: Log) -> None:
         own = {"Server": "whittlecdn", "X-Content-Type-Options": "nosniff", POLICY: policy}
-        self._headers = [*own.items(), *extra_headers.items()]
+        self._headers = CIMultiDict(own)
+        self._headers.update(extra_headers)
         # An error must not be cached for as long as the operator wants files to be.
-        self._error_headers = [h for h in self._headers if h[0].lower() not in _NOT_FOR_ERRORS]
+        self._error_headers = CIMultiDict(
+            h for h in self._headers.items() if h[0].lower() not in _NOT_FOR_ERRORS
+        )
+        self._timeouts = Timeouts()
         self._log = log
 
     def add_headers(self, response: web.StreamResponse) -> None:
         is_error = response.status >= HTTPStatus.BAD_REQUEST
-        for name, value in self._error_headers if is_error else self._headers:
-            response.headers[name] = value
+        response.headers.update(self._error_headers if is_error else self._headers)
 
     async def send(
         self,
@@ -48,9 +52,9 @@ class ResponseSender:
         record.status = status
         try:
             await response.prepare(request)
-            await _write(record, response, data)
+            await self._write(record, response, data)
             async for data in chunks:
-                await _write(record, response, data)
+                await self._write(record, response, data)
         except DeliveryError as error:
             self._log.warning("broke off a download", path=request.path, why=str(error))
             abort(request)
@@ -58,8 +62,7 @@ class ResponseSender:
             abort(request)
         return response
 
-
-async def _write(record: AccessRecord, response: web.StreamResponse, data: Bytes) -> None:
-    record.body_bytes += len(data)
-    async with asyncio.timeout(SEND_TIMEOUT_S):
-        await response.write(data)
+    async def _write(self, record: AccessRecord, response: web.StreamResponse, data: Bytes) -> None:
+        record.body_bytes += len(data)
+        with TimeLimit(self._timeouts, SEND_TIMEOUT_S):
+            await response.write(data)

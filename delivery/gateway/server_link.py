@@ -35,7 +35,7 @@ class ServerLink:
 
     def __init__(self, name: str, server: Server, log: Log) -> None:
         self.name = name
-        self.server = server
+        self._follow(server)
         self.estimate = SpeedEstimate(server.rate, _first_guess(server))
         self.store: str | None = None
         """The same for servers that share a directory."""
@@ -58,18 +58,11 @@ class ServerLink:
         self._left_out = Counter[str]()
         self._has_logged_failure = False
 
-    @property
-    def url(self) -> str:
-        return self.server.url or ""
-
-    @property
-    def is_upstream(self) -> bool:
-        return self.server.upstream is not None
-
     def revise(self, server: Server) -> None:
         """If its table has changed, what was learnt of it may no longer hold."""
         if server != self.server:
-            self.server, self.store, self.paused_until = server, None, -math.inf
+            self._follow(server)
+            self.store, self.paused_until = None, -math.inf
             self.estimate.start_over(server.rate, _first_guess(server))
 
     def on_answer(self, now: float) -> None:
@@ -128,6 +121,10 @@ class ServerLink:
             differing=self._differing,
             fault=self._fault[:MAX_FAULT_LENGTH] if has_fault else None,
         )
+
+    def _follow(self, server: Server) -> None:
+        self.server, self.url = server, server.url or ""
+        self.is_upstream = server.upstream is not None
 
     def _warn(self, event: str, why: str, now: float, **details: object) -> bool:
         """False if it was left out of the log."""

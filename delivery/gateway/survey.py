@@ -43,12 +43,14 @@ class Survey:
 
     @property
     def has_upstreams(self) -> bool:
-        return any(link.is_upstream for link in self.links)
+        return self.evidence is not Evidence.DIGEST
 
     @property
     def is_small(self) -> bool:
-        sizes = (copy.size for copy in self.copies.values())
-        return all(size is not None and size <= FIRST_BYTES for size in sizes)
+        for copy in self.copies.values():
+            if copy.size is None or copy.size > FIRST_BYTES:
+                return False
+        return True
 
     def has_answer_of(self, server: str) -> bool:
         return server in self.copies or server in self.absences or server in self.faults
@@ -66,15 +68,20 @@ class Survey:
 
     def newest(self) -> Version | None:
         """Of the copies on servers that are up."""
-        up = (link.name for link in self.links if not link.is_down)
-        copies = {server: self.copies[server] for server in up if server in self.copies}
+        copies = {
+            link.name: self.copies[link.name]
+            for link in self.links
+            if link.name in self.copies and not link.is_down
+        }
         if copies != self._newest[0]:
             self._newest = copies, Version.newest(copies, self.evidence) if copies else None
         return self._newest[1]
 
     def first_bytes_of(self, version: Version) -> bytes:
-        stamps = (copy.stamp for copy in version.holders.values())
-        return next((self.first_bytes[stamp] for stamp in stamps if stamp in self.first_bytes), b"")
+        for copy in version.holders.values():
+            if copy.stamp in self.first_bytes:
+                return self.first_bytes[copy.stamp]
+        return b""
 
     def no_file(self, former_holders: Container[str]) -> NoFile:
         """A cache takes 404 for deleted, so a server that may have the file must have answered."""

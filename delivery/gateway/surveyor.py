@@ -1,7 +1,8 @@
 """A process's surveys: it limits those in progress, shares them among clients, and caches them."""
 
 import asyncio
-import contextlib
+import functools
+import operator
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,25 +18,27 @@ from whittlecdn.scheduling.routing import Router
 
 SURVEY_LIFE_S, UPSTREAM_SURVEY_LIFE_S = 1.0, 30.0
 
+_IS_UPSTREAM = operator.attrgetter("is_upstream")
 _MOST_SURVEYS = 10_000
 _MOST_SURVEYS_AT_ONCE = 64
 
 
 class Surveyor:
-    """A survey runs in a task of its own, since the client that began it may hang up."""
+    """A survey runs in tasks of its own, since the client that began it may hang up."""
 
     def __init__(self, origins: OriginClient, registry: ValidatorRegistry) -> None:
         self._origins = origins
         self._registry = registry
-        self._unchanging = Router({})
+        self._unchanging: Router | None = None
         self._cached = LRUCache[str, Survey](_MOST_SURVEYS)
-        self._running: dict[str, tuple[Inquiry, asyncio.Task[None]]] = {}
+        self._running: dict[str, Inquiry] = {}
+        self._holding_slots: set[str] = set()
         self._slots = asyncio.Semaphore(_MOST_SURVEYS_AT_ONCE)
-        self._requests: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
 
     def start_over(self, unchanging: Sequence[str]) -> None:
         """For a new scenario, whose `pool_by_length` has these patterns."""
-        self._unchanging = Router({"unchanging": unchanging})
+        self._unchanging = Router({"unchanging": unchanging}) if unchanging else None
         self._cached.clear()
 
     def cached(self, path: str) -> Survey | None:
@@ -48,7 +51,7 @@ class Surveyor:
     async def survey(self, path: str, servers: Sequence[str]) -> Survey:
         """A new one, or the one in progress: many clients of one path then share its requests."""
         inquiry = await self._begin(path, servers, with_bytes=False)
-        await self.wait_for(inquiry.survey)
+        await inquiry.has_ended.wait()
         return inquiry.survey
 
     async def survey_for_download(self, path: str, servers: Sequence[str]) -> Survey:
@@ -58,11 +61,11 @@ class Surveyor:
         return inquiry.survey
 
     def is_running(self, survey: Survey) -> bool:
-        return survey.path in self._running and self._running[survey.path][0].survey is survey
+        return survey.path in self._running and self._running[survey.path].survey is survey
 
     async def wait_for(self, survey: Survey) -> None:
         if self.is_running(survey):
-            await asyncio.shield(self._running[survey.path][1])
+            await self._running[survey.path].has_ended.wait()
 
     async def complete(self, survey: Survey) -> None:
         await self._inquiry(survey).complete()
@@ -75,7 +78,7 @@ class Surveyor:
             survey.forget(server)
 
     async def close(self) -> None:
-        await cancel_all([*(task for _, task in self._running.values()), *self._requests])
+        await cancel_all(self._tasks)
 
     async def _begin(self, path: str, servers: Sequence[str], with_bytes: bool) -> Inquiry:
         if path not in self._running:
@@ -84,37 +87,38 @@ class Surveyor:
             if path in self._running:
                 self._slots.release()
             else:
-                inquiry = self._inquiry(self._blank(path, servers))
-                self._running[path] = inquiry, asyncio.create_task(self._run(inquiry, with_bytes))
-        return self._running[path][0]
-
-    async def _run(self, inquiry: Inquiry, with_bytes: bool) -> None:
-        with contextlib.ExitStack() as slot:
-            slot.callback(self._slots.release)
-            try:
+                self._holding_slots.add(path)
+                self._running[path] = inquiry = self._inquiry(self._blank(path, servers))
                 # A wait for a silent server must not keep other paths from the healthy ones.
-                await inquiry.conduct(with_bytes, on_long_wait=slot.close)
-                self._conclude(inquiry.survey)
-            finally:
-                del self._running[inquiry.survey.path]
-                inquiry.may_fetch.set()
+                free_slot = functools.partial(self._free_slot, path)
+                inquiry.begin(with_bytes, free_slot, functools.partial(self._conclude, path))
+        return self._running[path]
 
-    def _conclude(self, survey: Survey) -> None:
-        if version := survey.newest():
+    def _free_slot(self, path: str) -> None:
+        if path in self._holding_slots:
+            self._holding_slots.remove(path)
+            self._slots.release()
+
+    def _conclude(self, path: str) -> None:
+        self._free_slot(path)
+        survey = self._running.pop(path).survey
+        version = survey.newest()
+        if version and len(version.holders) < len(survey.links):
             for link, difference in survey.differing(version):
                 link.on_differing(survey.path, difference, clock())
         # A small file costs an upstream one request either way, so it may as well be fresh.
         if version and not (survey.has_upstreams and survey.is_small):
             self._cached[survey.path] = replace(survey, first_bytes={})
-        else:
-            self.forget(survey.path)
+        elif path in self._cached:
+            del self._cached[path]
 
     def _blank(self, path: str, servers: Sequence[str]) -> Survey:
         links = [self._origins.links[server] for server in servers]
         evidence = Evidence.DIGEST
-        if any(link.is_upstream for link in links):
-            evidence = Evidence.LENGTH if self._unchanging.file_type(path) else Evidence.DATE
+        if any(map(_IS_UPSTREAM, links)):
+            is_unchanging = self._unchanging and self._unchanging.file_type(path)
+            evidence = Evidence.LENGTH if is_unchanging else Evidence.DATE
         return Survey(path, links, evidence, clock())
 
     def _inquiry(self, survey: Survey) -> Inquiry:
-        return Inquiry(survey, self._origins, self._registry, self._requests)
+        return Inquiry(survey, self._origins, self._registry, self._tasks)

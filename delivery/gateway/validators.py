@@ -61,7 +61,7 @@ class ValidatorRegistry:
         """`stores` are the cluster's directories and upstreams, which tell it from others here."""
         self._cache = cache
         self._recent = LRUCache[str, tuple[Version, _Record]](_MOST_RECENT)
-        """Spares the requests that share one survey all but the first look-up."""
+        """Spares the requests that find the same copies all but the first look-up."""
         self._cluster = short_digest(sorted(set(stores)))
 
     def validators(self, path: str, version: Version, now_s: int) -> Validators:
@@ -69,7 +69,7 @@ class ValidatorRegistry:
         if not version.copy.shows_changes(version.evidence):
             return Validators(None, None)
         seen, record = self._recent.get(path, (None, None))
-        if record is None or seen is not version:
+        if record is None or (seen is not version and seen != version):
             known = self._record(path)
             record = known if known and known.is_of(version) else _new_record(version, known, now_s)
             self._store(path, record.including(version))

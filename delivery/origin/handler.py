@@ -14,7 +14,7 @@ async def answer(responder: OriginResponder, request: web.BaseRequest) -> web.St
     if request.method not in {"GET", "HEAD"}:
         return error_response(HTTPStatus.METHOD_NOT_ALLOWED)
     path = wire.decode_path(request.rel_url.raw_path) or ""
-    reply = await responder.request(request.method, path, request.headers, None)
+    reply = await responder.request(request.method, path, request.headers)
     try:
         return await _send(request, reply)
     finally:

@@ -9,7 +9,7 @@ from whittlecdn.agents.server import ServerAgent
 from whittlecdn.delivery.origin.rate_limiter import RateLimiter
 from whittlecdn.delivery.origin.store import FileChangedError, Opened, Store, StoreError, Wanted
 from whittlecdn.delivery.reply import Bytes, CutShortError
-from whittlecdn.delivery.wire import piece_bytes
+from whittlecdn.delivery.wire import slice_bytes
 
 _ASK_AGAIN_S = 0.1
 
@@ -27,15 +27,16 @@ class Pacer:
 
     async def admit(self, file: str, most: int) -> int:
         """Wait until one slice is admitted, and return its size."""
-        size = min(most, piece_bytes(self._agent.rate))
+        size = min(most, slice_bytes(self._agent.rate))
         while not self.limiter.admits(file, size, clock()):  # noqa: ASYNC110
             await asyncio.sleep(_ASK_AGAIN_S)
         return size
 
     def enqueue(self, file: str, data: Bytes) -> list[_Slice]:
         """All at once, so that pieces leave one after another rather than interleaved."""
-        step = piece_bytes(self._agent.rate)
-        if len(data) <= step and self.limiter.passes(file, len(data), clock()):
+        step = slice_bytes(self._agent.rate)
+        if len(data) <= step and self.limiter.is_due(file, len(data), now := clock()):
+            self.limiter.spend(file, len(data), now)
             return [(None, data)]
         view = memoryview(data)
         slices: list[_Slice] = []
@@ -87,16 +88,15 @@ class PacedBody:
         queued_at = clock()
         return await self._next_slice(), clock() - queued_at
 
-    async def read(self, timeout_s: float | None) -> Bytes:
+    async def read(self) -> Bytes:
         if self.is_finished:
             return b""
-        async with asyncio.timeout(timeout_s):
-            try:
-                if not (self._unqueued or self._slices):
-                    await self._read_store()
-                return await self._next_slice()
-            except (FileChangedError, StoreError, OSError):
-                raise CutShortError from None
+        try:
+            if not (self._unqueued or self._slices):
+                await self._read_store()
+            return await self._next_slice()
+        except (FileChangedError, StoreError, OSError):
+            raise CutShortError from None
 
     async def close(self) -> None:
         limiter = self._pacer.limiter

@@ -84,12 +84,17 @@ class RateLimiter(Generic[T]):
     def end_piece(self, file: str) -> None:
         self._fetching[file] -= 1
 
-    def passes(self, file: str, size: int, now: float) -> bool:
-        """Releases bytes that need not be enqueued, since they would leave at once."""
-        if self._queues or self._due_at(file, size) > now:
-            return False
-        self._spend(file, size, now)
-        return True
+    def is_due(self, file: str, size: int, now: float) -> bool:
+        """Whether these bytes would leave at once. If so, `spend` can stand in for `enqueue`."""
+        return not self._queues and self._due_at(file, size) <= now
+
+    def spend(self, file: str, size: int, now: float) -> None:
+        rate = self._agent.rate
+        self._bucket.take(size / rate, now)
+        if (share := self._share(file)) < rate:
+            self._shares[file].take(size / share, now)
+        self._used_at[file] = now
+        self._guard_credit = min(self._guard_credit + size * _GUARD, 2 * size)
 
     def enqueue(self, file: str, piece: T, size: int) -> None:
         self._queues.setdefault(file, {})[piece] = _Ticket(next(self._numbers), size)
@@ -107,7 +112,7 @@ class RateLimiter(Generic[T]):
             self.due_at = self._due_at(file, size)
             if self.due_at > now:
                 return
-            self._spend(file, size, now)
+            self.spend(file, size, now)
             self.discard(file, piece)
             # While a queue that cannot win grants waits, all take turns, however many pieces each
             # has waiting.
@@ -119,14 +124,6 @@ class RateLimiter(Generic[T]):
 
     def _due_at(self, file: str, size: int) -> float:
         return max(self._share_at(file, size), self._bucket.available_at(size / self._agent.rate))
-
-    def _spend(self, file: str, size: int, now: float) -> None:
-        rate = self._agent.rate
-        self._bucket.take(size / rate, now)
-        if (share := self._share(file)) < rate:
-            self._shares[file].take(size / share, now)
-        self._used_at[file] = now
-        self._guard_credit = min(self._guard_credit + size * _GUARD, 2 * size)
 
     def _first(self, file: str) -> tuple[T, _Ticket]:
         return next(iter(self._queues[file].items()))

@@ -39,29 +39,40 @@ class OriginResponder:
         self.store = store
         self.placement = placement
 
-    async def request(
-        self, method: str, path: str, asked: Mapping[str, str], timeout_s: float | None
-    ) -> Reply:
+    async def request(self, method: str, path: str, asked: Mapping[str, str]) -> Reply:
         """`path` is from `wire.decode_path`, and empty if that refused it."""
         self.asked_at = clock()
-        async with asyncio.timeout(timeout_s):
-            try:
-                if path.endswith("/") and wire.LIST in asked:
-                    return await self._list(path)
-                if not path:
-                    raise AbsentError
-                file = self.placement.queue_for(path, asked)
-                if method == "HEAD":
-                    return await self._describe(path, asked)
-                return await self._admit_and_send(file, path, asked)
-            except AbsentError as error:
-                return self._reply(HTTPStatus.NOT_FOUND, {wire.ABSENT: error.absence})
-            except FileChangedError:
-                return self._reply(HTTPStatus.PRECONDITION_FAILED, {})
-            except StoreError as error:
-                return self._fault(error)
-            except OSError as error:
-                return self._fault(StoreError(f"it cannot read a file: {error.strerror}"))
+        try:
+            if path.endswith("/") and wire.LIST in asked:
+                return await self._list(path)
+            if not path:
+                raise AbsentError
+            file = self.placement.queue_for(path, asked)
+            if method == "HEAD":
+                return await self._describe(path, asked)
+            return await self._admit_and_send(file, path, asked)
+        except AbsentError as error:
+            return self._reply(HTTPStatus.NOT_FOUND, {wire.ABSENT: error.absence})
+        except FileChangedError:
+            return self._reply(HTTPStatus.PRECONDITION_FAILED, {})
+        except StoreError as error:
+            return self._fault(error)
+        except OSError as error:
+            return self._fault(StoreError(f"it cannot read a file: {error.strerror}"))
+
+    def read_now(self, queue: str, path: str, stamp: str, span: range) -> bytearray | None:
+        self.asked_at = now = clock()
+        size, limiter = len(span), self._limiter
+        if queue not in self.placement.files or not self.placement.stores(path):
+            return None
+        is_one_slice = size <= wire.slice_bytes(self._agent.rate)
+        if not (is_one_slice and limiter.is_due(queue, size, now)):
+            return None
+        data = self.store.read_now(path, stamp, span)
+        if data is None or not limiter.admits(queue, size, now):
+            return None
+        limiter.spend(queue, size, now)
+        return data
 
     async def _list(self, folder: str) -> Reply:
         def served(entries: list[wire.FolderEntry]) -> bytes:
@@ -127,7 +138,7 @@ class OriginResponder:
 
     @property
     def _largest_piece(self) -> int:
-        return min(max(int(self._agent.rate), 1), self.store.largest_piece)
+        return min(max(int(self._agent.rate), 1), wire.MAX_PIECE_BYTES)
 
     def _reply(self, status: int, headers: dict[str, str], copy: Copy | None = None) -> Reply:
         headers[wire.STORE] = self.store.identity

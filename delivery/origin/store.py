@@ -73,11 +73,10 @@ class Store(Protocol):
     def identity(self) -> str:
         """The same for stores that always hold the same files."""
 
-    @property
-    def largest_piece(self) -> int:
-        """The most bytes that are admitted at once."""
-
     async def open(self, wanted: Wanted) -> Opened: ...
+
+    def read_now(self, path: str, stamp: str, span: range) -> bytearray | None:
+        """None unless the path leads to that copy, and the bytes are in memory. It never raises."""
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         """Of that range or the whole copy; None if the store cannot tell, or not yet."""

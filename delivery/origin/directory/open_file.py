@@ -1,7 +1,6 @@
 """Reading a file while noticing whether its content changes."""
 
 import asyncio
-import contextlib
 import os
 import time
 import weakref
@@ -31,6 +30,17 @@ class FileStatus(NamedTuple):
     def of(cls, descriptor: int) -> Self:
         told = os.fstat(descriptor)
         return cls(told.st_dev, told.st_ino, told.st_size, told.st_mtime_ns, told.st_ctime_ns)
+
+
+def read_cached(descriptor: int, start: int, size: int) -> bytearray | None:
+    """None unless the page cache holds them all."""
+    if not hasattr(os, "RWF_NOWAIT"):
+        return None
+    data = bytearray(size)
+    try:
+        return data if os.preadv(descriptor, [data], start, os.RWF_NOWAIT) == size else None
+    except OSError:
+        return None
 
 
 class OpenFile:
@@ -79,12 +89,8 @@ class OpenFile:
 
     async def _read(self, start: int, size: int) -> bytes | bytearray:
         """From the page cache at once, or else in a thread, so that no disk delays an agent."""
-        if hasattr(os, "RWF_NOWAIT"):
-            data = bytearray(size)
-            with contextlib.suppress(OSError):
-                if os.preadv(self._descriptor, [data], start, os.RWF_NOWAIT) == size:
-                    return data
-        return await asyncio.to_thread(self.read_blocking, start, size)
+        data = read_cached(self._descriptor, start, size)
+        return await asyncio.to_thread(self.read_blocking, start, size) if data is None else data
 
     def _read_blocks(self) -> bytes:
         last = self.status.size - _SAMPLED_BLOCK_BYTES

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import os
 import socket
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,11 +11,17 @@ from cachetools import LRUCache
 
 from whittlecdn.delivery.origin.directory.hasher import Hasher
 from whittlecdn.delivery.origin.directory.kept_files import KeptFiles
-from whittlecdn.delivery.origin.directory.open_file import FileStatus, OpenFile
+from whittlecdn.delivery.origin.directory.open_file import FileStatus, OpenFile, read_cached
 from whittlecdn.delivery.origin.directory.tree import Tree
-from whittlecdn.delivery.origin.store import FileChangedError, Opened, Wanted
+from whittlecdn.delivery.origin.store import (
+    AbsentError,
+    FileChangedError,
+    Opened,
+    StoreError,
+    Wanted,
+)
 from whittlecdn.delivery.versions import BLAKE3, MAX_SAMPLED_WHOLE_BYTES, Copy, short_digest
-from whittlecdn.delivery.wire import MAX_PIECE_BYTES, FolderEntry
+from whittlecdn.delivery.wire import MAX_SLICE_BYTES, FolderEntry
 from whittlecdn.scheduling.web import Web
 
 _MOST_SAMPLES = 100_000
@@ -33,7 +40,7 @@ class _OpenedFile:
         assert unread is not None
         if len(unread) < self.file.status.size:
             self.kept.keep(self.path, self.copy.stamp, self.file)
-        return await self.file.read(unread.start, min(len(unread), MAX_PIECE_BYTES))
+        return await self.file.read(unread.start, min(len(unread), MAX_SLICE_BYTES))
 
     async def close(self) -> None:
         """The file closes itself once nothing refers to it."""
@@ -41,8 +48,6 @@ class _OpenedFile:
 
 class Directory:
     """A download that has begun is served from the file that it began with."""
-
-    largest_piece = MAX_PIECE_BYTES
 
     def __init__(self, directory: Path, web: Web, hasher: Hasher, kept: KeptFiles) -> None:
         self._tree = Tree(directory, web)
@@ -56,7 +61,23 @@ class Directory:
     async def open(self, wanted: Wanted) -> Opened:
         file = self._kept.get(wanted.path, wanted.former_stamp)
         file = file or await self._open_current(wanted.path)
-        return _OpenedFile(self._copy(file), wanted.path, file, self._kept)
+        # A download that has begun has no use for the digest, which may take a query to look up.
+        copy = self._copy(file, with_digest=wanted.former_stamp is None)
+        return _OpenedFile(copy, wanted.path, file, self._kept)
+
+    def read_now(self, path: str, stamp: str, span: range) -> bytearray | None:
+        try:
+            descriptor = self._tree.open_file(path)
+            try:
+                data = read_cached(descriptor, span.start, len(span))
+                # After the read, so that it also shows a write that began meanwhile.
+                status = FileStatus.of(descriptor)
+            finally:
+                os.close(descriptor)
+        except (AbsentError, StoreError, OSError):
+            return None
+        sample = self._samples.get(status)
+        return data if sample and _stamp_of(status, sample) == stamp else None
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         file = await self._open_current(path)
@@ -76,10 +97,12 @@ class Directory:
         self._samples[file.status] = file.sample
         return file
 
-    def _copy(self, file: OpenFile) -> Copy:
+    def _copy(self, file: OpenFile, *, with_digest: bool) -> Copy:
         status = file.status
-        is_small = status.size <= MAX_SAMPLED_WHOLE_BYTES
-        digest = file.sample if is_small else self._hasher.known_digest(file)
+        if status.size <= MAX_SAMPLED_WHOLE_BYTES:
+            digest = file.sample
+        else:
+            digest = self._hasher.known_digest(file) if with_digest else None
         digests = {BLAKE3: digest} if digest else {}
         return Copy(
             status.size, status.modified_ns, _stamp(file), digests, file.sample, str(status.inode)

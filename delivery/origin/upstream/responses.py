@@ -49,7 +49,9 @@ def is_gzipped(headers: Headers) -> bool:
 
 def copy_of(upstream: str, path: str, asked: str | None, status: int, headers: Headers) -> Copy:
     """From a 200 or 206 in answer to the Range header `asked`."""
-    passed_on = {name: value for name in _PASSED_ON if (value := _short(headers, name))}
+    passed_on = {
+        name: value for name in _PASSED_ON if name in headers and (value := _short(headers, name))
+    }
     size, why_no_ranges = _size_and_flaw(asked, status, headers)
     encoding = passed_on.pop("Content-Encoding", "identity").lower()
     if encoding in _STORED_ENCODINGS and path.endswith(_STORED_ENCODINGS[encoding]):
@@ -118,12 +120,13 @@ def _digests(headers: Headers) -> dict[str, str]:
     digests = {
         algorithm: value.lower()
         for name, algorithm in _HEX_DIGEST_HEADERS.items()
-        if (value := _short(headers, name))
+        if name in headers and (value := _short(headers, name))
     }
-    values = (value for name in _BASE64_DIGEST_HEADERS for value in headers.getall(name, ()))
-    for algorithm, encoded in _BASE64_DIGEST.findall(",".join(values)):
-        with contextlib.suppress(ValueError):
-            digests[algorithm.lower()] = base64.b64decode(encoded, validate=True).hex()
+    for name in _BASE64_DIGEST_HEADERS:
+        if name in headers:
+            for algorithm, encoded in _BASE64_DIGEST.findall(",".join(headers.getall(name))):
+                with contextlib.suppress(ValueError):
+                    digests[algorithm.lower()] = base64.b64decode(encoded, validate=True).hex()
     return digests
 
 

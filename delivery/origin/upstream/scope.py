@@ -18,13 +18,14 @@ class Scope:
 
     def __init__(self, upstream: str, redirect_hosts: Sequence[str]) -> None:
         self.base = URL(upstream)
+        self._prefix = str(self.base).rstrip("/")
         self._redirect_hosts = redirect_hosts
 
     def url_of(self, path: str) -> URL:
         """`path` is from `wire.decode_path`."""
         if _may_climb(path):
             raise AbsentError
-        return URL(str(self.base).rstrip("/") + encode_path(path), encoded=True)
+        return URL(self._prefix + encode_path(path), encoded=True)
 
     def is_own_host(self, url: URL) -> bool:
         """Whether it is the upstream's host and port, or that host's step up to https."""
@@ -68,6 +69,8 @@ def _may_climb(path: str) -> bool:
 
     Some decode a path twice, take a backslash for a slash, or ignore what follows a semicolon.
     """
+    if "%" not in path and ".." not in path:
+        return False
     for _ in range(_MOST_DECODINGS):
         path = unquote(path)
     names = path.replace("\\", "/").split("/")

@@ -20,7 +20,7 @@ from whittlecdn.delivery.origin.upstream.client import UpstreamClient, release
 from whittlecdn.delivery.origin.upstream.connection_limit import ConnectionLimit
 from whittlecdn.delivery.semantics import parse_date
 from whittlecdn.delivery.versions import Copy, short_digest
-from whittlecdn.delivery.wire import MAX_UPSTREAM_PIECE_BYTES, Absence, FolderEntry
+from whittlecdn.delivery.wire import Absence, FolderEntry
 
 MAX_WHOLE_RESPONSES = 64
 """At once, of files that cannot be had in ranges. Each takes a connection of its own."""
@@ -44,8 +44,6 @@ _ABSENCES: dict[int, Absence] = {
 class Upstream:
     """It keeps no file. The stamp of every response is made anew from the upstream's validators."""
 
-    largest_piece = MAX_UPSTREAM_PIECE_BYTES
-
     def __init__(self, client: UpstreamClient, connections: int) -> None:
         self.identity = short_digest(client.upstream)
         self._client = client
@@ -65,6 +63,9 @@ class Upstream:
                 if body is None:
                     limit.release()
         return body
+
+    def read_now(self, path: str, stamp: str, span: range) -> None:
+        """It keeps nothing in memory."""
 
     async def digest(self, path: str, stamp: str, span: range | None) -> None:
         """Always None, since computing one would mean downloading the file."""
