@@ -1,21 +1,15 @@
-"""Real files through `whittlecdn serve`: pooling, the rate limit, memory, and the ceiling.
+"""Real files through `whittlecdn serve`: pooling, the rate limit and memory.
 
 Pooling: curl downloads a 2 GB file, never asked for before, from three 20 MB/s servers, while each
 process's resident memory is sampled. The file is sparse, apart from a random block every 16 MB.
 
 Rate limit: eight clients ask one server for pieces as fast as it answers, in bursts with pauses,
 which is the worst case for a token bucket. Every one-second window of arrivals is summed.
-
-Ceiling: the same cluster at 1 TB/s a server, beside one nginx worker on the same files. Bulk is one
-curl; small requests are 1 kB, from 32 keep-alive connections of a minimal client in this process.
-Clients and servers share the machine's cores.
 """
 
 import asyncio
 import bisect
-import itertools
 import os
-import statistics
 import subprocess
 import tempfile
 import time
@@ -27,31 +21,21 @@ import psutil
 from blake3 import blake3
 
 from benchmarks.figures import Figure, program
-from testkit.downloads import serve, write_file
-from testkit.nginx import nginx
-from whittlecdn.broker.embedded import LOOPBACK, free_port
+from testkit.downloads import serve
 
 MB = 10**6
 RATE = 20 * MB
-HUGE_BYTES, BULK_BYTES, SMALL_BYTES = 2000 * MB, 1000 * MB, 1000
-SMALL_FILES = 100
+HUGE_BYTES = 2000 * MB
 
 
 def measure():
-    program("nginx")
     with tempfile.TemporaryDirectory() as scratch:
         www, saved = Path(scratch, "www"), Path(scratch, "cluster.toml")
-        for number in range(SMALL_FILES):
-            write_file(www / f"small/{number}", SMALL_BYTES)
+        www.mkdir()
         _write_sparse(www / "huge", HUGE_BYTES)
-        _write_sparse(www / "bulk", BULK_BYTES)
         with serve(www, "--servers=3", f"--rate={RATE}", f"--save-scenario={saved}") as cluster:
             yield from _pooling(*cluster, www / "huge")
             yield _rate_limit(tomllib.loads(saved.read_text())["servers"]["s1"]["url"])
-        port = free_port()
-        site = f"server {{ listen {LOOPBACK}:{port}; root {www}; }}"
-        with serve(www, "--servers=3", "--rate=1TB/s") as (_, url), nginx(site, [port]):
-            yield from _ceiling(url, f"http://{LOOPBACK}:{port}")
 
 
 def _write_sparse(path, size):
@@ -97,8 +81,7 @@ def _rate_limit(url):
     times = []
     for _ in range(3):
         time.sleep(0.3)
-        done = _hammer(url, ["/huge"], 8, 1.5, f"Range: bytes=0-{piece - 1}\r\n")
-        times += [ended for _, ended in done]
+        times += _hammer(url, f"Range: bytes=0-{piece - 1}", connections=8, seconds=1.5)
     times.sort()
     most = piece * max(bisect.bisect_left(times, at + 1) - first for first, at in enumerate(times))
     return Figure(
@@ -110,53 +93,18 @@ def _rate_limit(url):
     )
 
 
-def _ceiling(*urls):
-    paths = [f"/small/{number}" for number in range(SMALL_FILES)]
-    bulk = [max(_curl_speed(f"{url}/bulk") for _ in range(3)) for url in urls]
-    yield Figure("ceiling, one download", *_beside([f"{speed / MB:,.0f} MB/s" for speed in bulk]))
-    small = [len(_hammer(url, paths, 32, 4)) / 4 for url in urls]
-    yield Figure("ceiling, small requests", *_beside([f"{rate:,.0f}/s" for rate in small]))
-    # Long enough for all that the queue knew of these files to lapse, so none is a short cut.
-    time.sleep(1.5)
-    idle = [statistics.median(_idle_time(url + path) for path in paths[:40]) for url in urls]
-    yield Figure(
-        "a small request to an idle cluster, median",
-        *_beside([f"{1000 * seconds:.1f} ms" for seconds in idle]),
-        "under 10 ms",
-        idle[0] < 0.01,
-    )
-
-
-def _beside(figures):
-    return figures[0], f"nginx: {figures[1]}"
-
-
-def _curl(url, figure):
-    command = [program("curl"), "-sf", "-o", os.devnull, "-w", f"%{{{figure}}}", url]
-    return float(subprocess.run(command, capture_output=True, check=True).stdout)
-
-
-def _curl_speed(url):
-    return _curl(url, "speed_download")
-
-
-def _idle_time(url):
-    time.sleep(0.1)
-    return _curl(url, "time_total")
-
-
-def _hammer(url, paths, connections, seconds, headers=""):
-    """When each request began and ended."""
-    address, done, asked = urlsplit(url), [], itertools.cycle(paths)
+def _hammer(url, header, connections, seconds):
+    """When each request ended."""
+    address, done = urlsplit(url), []
 
     async def client(until):
         reader, writer = await asyncio.open_connection(address.hostname, address.port, limit=MB)
-        while (began := time.monotonic()) < until:
-            writer.write(f"GET {next(asked)} HTTP/1.1\r\nHost: bench\r\n{headers}\r\n".encode())
+        while time.monotonic() < until:
+            writer.write(f"GET /huge HTTP/1.1\r\nHost: bench\r\n{header}\r\n\r\n".encode())
             head = await reader.readuntil(b"\r\n\r\n")
             assert head.startswith(b"HTTP/1.1 20"), head
             await reader.readexactly(int(head.split(b"Content-Length:")[1].split()[0]))
-            done.append((began, time.monotonic()))
+            done.append(time.monotonic())
         writer.close()
 
     async def clients():

@@ -143,7 +143,9 @@ class Dispatcher:
         for piece in transfer.late_pieces(now):
             self._fetches.pop(piece).cancel()
         for piece in transfer.pieces(now):
-            self._fetches[piece] = asyncio.create_task(self._fetch(piece))
+            # On a busy event loop the request goes out late, which is not the server's fault.
+            allowed_s, piece.due_at = piece.due_at - now, NEVER
+            self._fetches[piece] = asyncio.create_task(self._fetch(piece, allowed_s))
         self._publish(now)
         self._alarm.ring_by(transfer.due_at(now))
 
@@ -165,7 +167,8 @@ class Dispatcher:
         else:
             self._alarm.ring_by(due_at)
 
-    async def _fetch(self, piece: Piece) -> None:
+    async def _fetch(self, piece: Piece, allowed_s: float) -> None:
+        piece.due_at = clock() + allowed_s
         ending = await self._origins.fetch(piece, self)
         del self._fetches[piece]
         self._transfer.ended(piece, ending, clock())

@@ -1,0 +1,136 @@
+"""How fast `serve` is when nothing limits it but the machine.
+
+With `--upstream` it stands before one nginx worker, as does a second nginx worker that is a proxy
+with kept-alive connections. From a directory it has three servers of 1 TB/s, as does the released
+commit. Clients and servers share the machine's cores, whose speed drifts. So the systems take turns,
+and each figure is the median of the rounds' ratios.
+"""
+
+import contextlib
+import os
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.figures import Figure, UnavailableError, program
+from benchmarks.http_clients import curl, wrk
+from testkit import release
+from testkit.downloads import free_urls, serve, write_file
+from testkit.nginx import nginx
+from whittlecdn.delivery.site import port_of
+
+MB = 10**6
+LARGE_BYTES, SMALL_BYTES = 1000 * MB, 1000
+SMALL_PATHS = [f"/small/{number}" for number in range(100)]
+CONNECTIONS, SECONDS, ROUNDS = 32, 2, 5
+
+UPSTREAM, DIRECTORY = "`serve --upstream`", "`serve DIR`"
+PROXY, TUNED_PROXY, RELEASE = "nginx's proxy", "the same with 256 kB buffers", "the release"
+
+
+def measure():
+    program("nginx")
+    if not release.is_in_history(release.RELEASED):
+        raise UnavailableError(f"the git history lacks {release.RELEASED}")
+    with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
+        urls = _start(Path(scratch), stack)
+
+        large = _Rounds("one 1 GB download", "{:,.0f} MB/s", _download_speed, urls)
+        yield large.figure(UPSTREAM, PROXY, at_least=0.6)
+        yield large.figure(UPSTREAM, TUNED_PROXY)
+        yield large.figure(DIRECTORY, RELEASE, at_least=2)
+
+        del urls[TUNED_PROXY]
+        small = _Rounds("1 kB requests", "{:,.0f}/s", _request_rate, urls)
+        yield small.figure(UPSTREAM, PROXY, at_least=0.18)
+        yield small.figure(DIRECTORY, RELEASE, at_least=2)
+
+        del urls[UPSTREAM], urls[PROXY]
+        idle = _Rounds("time of a 1 kB request to an idle cluster", "{:.1f} ms", _idle_ms, urls)
+        yield idle.figure(DIRECTORY, RELEASE, at_most=1)
+
+
+class _Rounds:
+    """One measure, taken of every system in turn, several times."""
+
+    def __init__(self, what, shown, take, urls):
+        self._what, self._shown = what, shown
+        self._rounds = [{name: take(url) for name, url in urls.items()} for _ in range(ROUNDS)]
+
+    def figure(self, ours, theirs, *, at_least=None, at_most=None):
+        ratios = [taken[ours] / taken[theirs] for taken in self._rounds]
+        ratio, target, met = statistics.median(ratios), "", None
+        if at_least:
+            target, met = f"at least {at_least}×", ratio >= at_least
+        elif at_most:
+            target, met = f"at most {at_most}×", ratio <= at_most
+        return Figure(
+            f"{self._what}, {ours}",
+            f"{self._median(ours)} ({ratio:.2f}×; {min(ratios):.2f} to {max(ratios):.2f})",
+            f"{theirs}: {self._median(theirs)}",
+            target,
+            met,
+        )
+
+    def _median(self, system):
+        return self._shown.format(statistics.median(taken[system] for taken in self._rounds))
+
+
+def _download_speed(url):
+    return curl(f"{url}/large", "speed_download") / MB
+
+
+def _request_rate(url):
+    return wrk(url, SMALL_PATHS, CONNECTIONS, SECONDS).requests
+
+
+def _idle_ms(url):
+    """Each path rests for long enough that all that the queue knew of it has lapsed."""
+    times = []
+    for path in SMALL_PATHS[:12]:
+        time.sleep(0.1)
+        times.append(1000 * curl(url + path, "time_total"))
+    return statistics.median(times)
+
+
+def _start(scratch, stack):
+    """The address of each system."""
+    www = scratch / "www"
+    for path in SMALL_PATHS:
+        write_file(www / path[1:], SMALL_BYTES)
+    block = os.urandom(10 * MB)
+    with (www / "large").open("wb") as file:
+        file.writelines([block] * (LARGE_BYTES // len(block)))
+        os.fsync(file.fileno())
+
+    urls = free_urls(["origin", PROXY, TUNED_PROXY])
+    origin = urls.pop("origin")
+    stack.enter_context(_nginx(origin, f"root {www};"))
+    # Left to itself, the proxy would spool a large response to disk.
+    stack.enter_context(_proxy(urls[PROXY], origin, "proxy_max_temp_file_size 0;"))
+    large_buffers = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
+    stack.enter_context(_proxy(urls[TUNED_PROXY], origin, large_buffers))
+    released = release.unpack(release.RELEASED, scratch / "release")
+    for name, started in (
+        (UPSTREAM, serve(f"--upstream={origin}")),
+        (DIRECTORY, serve(www, "--rate=1TB/s")),
+        (RELEASE, serve(www, "--rate=1TB/s", env=released)),
+    ):
+        _, urls[name] = stack.enter_context(started)
+    return urls
+
+
+def _nginx(url, settings, before=""):
+    server = f"server {{ listen {url.removeprefix('http://')}; {settings} }}"
+    return nginx(before + server, [port_of(url)])
+
+
+def _proxy(url, origin, settings):
+    kept_alive = "keepalive 64; keepalive_requests 1000000;"
+    return _nginx(
+        url,
+        f"""{settings} proxy_http_version 1.1; proxy_set_header Connection "";
+            location / {{ proxy_pass http://origin; }}""",
+        f"upstream origin {{ server {origin.removeprefix('http://')}; {kept_alive} }}",
+    )
