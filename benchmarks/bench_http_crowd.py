@@ -34,11 +34,7 @@ def measure():
 
 
 def _crowd(name, *options):
-    with serve(*options) as (_, url):
-        rounds = [
-            [wrk(url, PATHS, clients, seconds).bytes / MB for clients, seconds in SECONDS.items()]
-            for _ in range(ROUNDS)
-        ]
+    rounds = [_speeds(options) for _ in range(ROUNDS)]
     few, many = map(statistics.median, zip(*rounds, strict=True))
     ratios = [crowded / calm for calm, crowded in rounds]
     ratio = statistics.median(ratios)
@@ -49,3 +45,9 @@ def _crowd(name, *options):
         "at least 0.7×",
         ratio >= 0.7,
     )
+
+
+def _speeds(options):
+    """In a new cluster, since one that a crowd has left takes seconds to find that out."""
+    with serve(*options, "--drain=0") as (_, url):
+        return [wrk(url, PATHS, count, SECONDS[count]).bytes / MB for count in (FEW, MANY)]

@@ -2,8 +2,8 @@
 
 With `--upstream` it stands before one nginx worker, as does a second nginx worker that is a proxy
 with kept-alive connections. From a directory it has three servers of 1 TB/s, as does the released
-commit. Clients and servers share the machine's cores, whose speed drifts. So the systems take turns,
-and each figure is the median of the rounds' ratios.
+commit. Clients and servers share the machine's cores, whose speed drifts. So the systems take
+turns, and each figure is the median of the rounds' ratios.
 """
 
 import contextlib

@@ -44,6 +44,7 @@ class Download:
         self._gaps = [(0, self.size)]
         """A heap of the ranges not yet requested."""
         self._fetched: dict[int, memoryview] = {}
+        self._is_closed = False
         self._read_ahead = _FIRST_READ_AHEAD_BYTES
         """How far past `position` to fetch, which bounds the memory held."""
 
@@ -90,7 +91,8 @@ class Download:
         return self.spans[number][start - self._starts[number] : end - self._starts[number]]
 
     def receive(self, start: int, data: Bytes, now: float) -> None:
-        self._fetched[start] = memoryview(data)
+        if not self._is_closed:
+            self._fetched[start] = memoryview(data)
         self.received_at, self.failing_since = now, None
 
     def on_failure(self, now: float) -> None:
@@ -114,6 +116,11 @@ class Download:
         taken = b"".join(parts)
         self.read_ahead_at_least(self._read_ahead + len(taken) * _GROWTH_PER_BYTE)
         return taken
+
+    def close(self) -> None:
+        """Free its bytes now, and any yet to come: the garbage collector may not for minutes."""
+        self._is_closed, self.sources = True, {}
+        self._fetched.clear()
 
     def skip_to_end(self) -> None:
         self.position = self.size

@@ -87,7 +87,7 @@ class PieceScheduler(Transfer):
 
     def leave(self, download: Download, now: float) -> None:
         self._waiting.remove(download)
-        download.sources = {}
+        download.close()
         if download.finished:
             self.ledger.depart(download.arrived_at, now)
         else:
