@@ -1,19 +1,21 @@
 """The server agent: it receives the bids of its file types, and chooses which queue to serve."""
 
+import bisect
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from random import Random
 
-from sortedcontainers import SortedList
-
 from whittlecdn.agents.agent import NEVER, Agent, Log
-from whittlecdn.protocol.messages import AgentId, Cut, Grant, Index, Message, Role, Terms
+from whittlecdn.agents.lending import Lender
+from whittlecdn.protocol.messages import AgentId, Cut, Grant, Index, Message, Role, Terms, unchecked
 from whittlecdn.scheduling.bids import Bid
 from whittlecdn.scheduling.policies import Policy, Rule, shares
 from whittlecdn.scheduling.scenario import Scenario
 
 _Entry = tuple[int, float, int]
 """A bid's tier and value, then the file type's position, which breaks ties."""
+
+_new_grant, _new_cut = unchecked(Grant), unchecked(Cut)
 
 _MOST_BIDS_LOGGED = 5
 # Under `random`, a server that picked an empty queue picks again when a length changes. Once
@@ -36,15 +38,18 @@ class ServerAgent(Agent):
         self._speedup = speedup
         self._rng = rng
         self._lengths: dict[str, int] = {}
+        self._periods: dict[str, int] = {}
         self._entries: dict[str, _Entry] = {}
         self._must_repeat = False
-        self._unsent: dict[str, type[Grant]] = {}
+        self._unsent: dict[str, Callable[..., Grant]] = {}
         """The file types whose queues must be sent their grant, and as which message."""
         self._switches = 0
+        self._lender = Lender()
         self._configure(scenario, policy)
 
     def revise(self, scenario: Scenario, policy: Policy | None, now: float) -> None:
         self._configure(scenario, policy or self.policy)
+        self._lender.restart(now)
 
     def stand_down(self, now: float) -> None:
         for file in sorted(self.live_queues):
@@ -60,12 +65,13 @@ class ServerAgent(Agent):
         self._positions = positions = {file: position for position, file in enumerate(files)}
         self.live_queues &= positions.keys()
         self._lengths = {file: n for file, n in self._lengths.items() if file in positions}
+        self._periods = {file: n for file, n in self._periods.items() if file in positions}
         self._entries = {
             file: (tier, value, positions[file])
             for file, (tier, value, _) in self._entries.items()
             if file in positions
         }
-        self._ranking: SortedList[_Entry] = SortedList(self._entries.values())
+        self._ranking = sorted(self._entries.values())
         self._must_choose = True
         arrival_rate = scenario.total_arrival_rate(files)
         self._stuck_after_s = _STUCK_AFTER_GAPS / (arrival_rate or 1) / self._speedup
@@ -74,19 +80,28 @@ class ServerAgent(Agent):
         assert isinstance(message, Index)
         file = message.file
         self._update_bid(file, message.length, message.bids.get(self.server))
+        if message.period != self._periods.get(file):
+            self._periods[file] = message.period
+            self._lender.take_back(file, message.returned.get(self.server), now)
+            # The queue may have a new request by now, and be chosen again.
+            if self.policy.busy_only and file in self.grants:
+                self._unsent[file] = _new_grant
         # A repeated index shows what the queue believes it is granted. Correct it if it is wrong.
         if message.repeat and message.granted.get(self.server, 0) != self.grants.get(file, 0):
-            self._unsent[file] = Grant
+            self._unsent[file] = _new_grant
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self.live_queues.add(peer.name)
+        self._lender.restart(now)
         if peer.name in self.grants:
-            self._unsent[peer.name] = Grant
+            self._unsent[peer.name] = _new_grant
 
     def peer_down(self, peer: AgentId, now: float) -> None:
         self.live_queues.discard(peer.name)
         self.log.debug("lost queue", file=peer.name)
         self._update_bid(peer.name, 0, None)
+        self._periods.pop(peer.name, None)
+        self._lender.withdraw(peer.name, now)
 
     def wake(self, now: float) -> None:
         self._must_choose, self.wake_at = True, NEVER
@@ -100,23 +115,15 @@ class ServerAgent(Agent):
                 self.wake_at = now + self._stuck_after_s if stuck else NEVER
         if not self._unsent:
             return ()
-        grants = [
-            kind(
-                file=file,
-                repeat=self._must_repeat,
-                server=self.server,
-                rate=self.grants.get(file, 0),
-                length=self._lengths.get(file, 0),
-            )
-            for file, kind in self._unsent.items()
-        ]
+        unused_s = self._lender.unused_s(now)
+        grants = [self._message(file, kind, unused_s, now) for file, kind in self._unsent.items()]
         self._unsent.clear()
         self._must_repeat = False
         return grants
 
     def repeat(self) -> None:
         self._must_repeat = self.active
-        self._unsent.update(dict.fromkeys(self.grants, Grant))
+        self._unsent.update(dict.fromkeys(self.grants, _new_grant))
 
     @property
     def active(self) -> bool:
@@ -125,16 +132,36 @@ class ServerAgent(Agent):
     def counters(self) -> dict[str, int]:
         return {"serving": self.active, "switches": self._switches}
 
+    def _message(self, file: str, kind: Callable[..., Grant], unused_s: float, now: float) -> Grant:
+        rate = self.grants.get(file, 0.0)
+        # A policy that serves empty queues wastes that rate by design, so it lends none.
+        period = self._periods.get(file) if self.policy.busy_only else None
+        if rate and period is not None:
+            serial = self._lender.issue(file, now)
+        else:
+            self._lender.withdraw(file, now)
+            serial, unused_s = 0, 0.0
+        return kind(
+            file=file,
+            repeat=self._must_repeat,
+            server=self.server,
+            rate=rate,
+            length=self._lengths.get(file, 0),
+            period=period,
+            serial=serial,
+            unused_s=unused_s,
+        )
+
     def _update_bid(self, file: str, length: int, bid: tuple[int, float] | None) -> None:
         entry = (*bid, self._positions[file]) if bid else None
         old = self._entries.get(file)
         if entry == old and length == self._lengths.get(file, 0):
             return
         if old is not None:
-            self._ranking.remove(self._entries.pop(file))
+            del self._ranking[bisect.bisect_left(self._ranking, self._entries.pop(file))]
         if entry is not None:
             self._entries[file] = entry
-            self._ranking.add(entry)
+            bisect.insort(self._ranking, entry)
         self._lengths[file] = length
         # A split among all queues, empty or not, does not depend on their lengths.
         self._must_choose |= self.policy.busy_only or self.policy.rule is not Rule.SPLIT
@@ -162,7 +189,7 @@ class ServerAgent(Agent):
             return
         for file in self.grants | grants:
             if change := grants.get(file, 0) - self.grants.get(file, 0):
-                self._unsent[file] = Cut if change < 0 else Grant
+                self._unsent[file] = _new_cut if change < 0 else _new_grant
         self.grants = grants
         self._switches += 1
         if self.log.is_enabled_for(logging.DEBUG):

@@ -74,7 +74,7 @@ class Connection:
         self._unpacker = frames.Unpacker()
         self._for_paho = bytearray()
         """A frame that we have read, and that paho is to handle."""
-        self._has_ended = False
+        self._has_ended = self._is_paused = False
         self._client = aiomqtt.Client(
             node.host,
             node.port,
@@ -111,8 +111,7 @@ class Connection:
         self._paho.on_publish = None
         # Without this callback paho writes at once, not on the event loop's next turn.
         self._paho.on_socket_register_write = None
-        if isinstance(stream := self._paho.socket(), socket.socket):
-            asyncio.get_running_loop().add_reader(stream.fileno(), self._read, stream)
+        self._watch_socket()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -161,6 +160,20 @@ class Connection:
         if failed:
             raise ConnectionLostError(refusals.CLOSED)
 
+    def read_promptly(self) -> None:
+        """From now on, deliver each message as soon as it comes. A new connection does."""
+        if self._is_paused:
+            self._is_paused = False
+            self._watch_socket()
+
+    async def read_after(self, delay_s: float) -> None:
+        """Let messages gather, then deliver them. Later ones wait for this or `read_promptly`."""
+        if not self._is_paused and (stream := self._stream):
+            asyncio.get_running_loop().remove_reader(stream.fileno())
+        self._is_paused = True
+        await asyncio.sleep(delay_s)
+        self._read()
+
     async def round_trip_s(self, topic: str) -> float | None:
         """The median time for a message to come back, or None if it does not.
 
@@ -205,6 +218,16 @@ class Connection:
         """Raises `ConnectionLostError` when the socket closes."""
         await self._closed.wait()
         raise ConnectionLostError(refusals.CLOSED)
+
+    @property
+    def _stream(self) -> socket.socket | None:
+        """None once it is closed."""
+        return stream if isinstance(stream := self._paho.socket(), socket.socket) else None
+
+    def _watch_socket(self) -> None:
+        """In place of aiomqtt, which would have paho read one message at a time."""
+        if stream := self._stream:
+            asyncio.get_running_loop().add_reader(stream.fileno(), self._read)
 
     def _notice_closing(self) -> None:
         """aiomqtt itself waits out its timeout for an answer that can no longer come."""
@@ -259,10 +282,10 @@ class Connection:
             self._answer += self._receive(refusals.QUOTED_BYTES)
         return b""
 
-    def _read(self, stream: socket.socket) -> None:
+    def _read(self) -> None:
         """Deliver the messages that have come, and pass all other frames on to paho."""
         try:
-            data = self._receive_waiting(stream)
+            data = self._receive_waiting()
             received = self._unpacker.feed(data)
         except BlockingIOError:
             return
@@ -279,10 +302,10 @@ class Connection:
             self._has_ended = True
             self._paho.loop_read()
 
-    def _receive_waiting(self, stream: socket.socket) -> bytes:
+    def _receive_waiting(self) -> bytes:
         """Empty at the end of the stream. Raises `BlockingIOError` if nothing has come."""
         data = self._receive(_READ_BYTES)
-        if isinstance(stream, ssl.SSLSocket):
+        if isinstance(self._stream, ssl.SSLSocket):
             # TLS gives one whole record for each read, and a broker may send one for each message.
             with contextlib.suppress(BlockingIOError):
                 while 0 < len(data) < _READ_BYTES and (record := self._receive(_READ_BYTES)):
@@ -312,7 +335,8 @@ class Connection:
     def _abort(self) -> None:
         """Shut the socket down. paho then reads the end of the stream, and cleans up."""
         self._is_aborted = True
-        if isinstance(stream := self._paho.socket(), socket.socket):
+        self.read_promptly()
+        if stream := self._stream:
             with contextlib.suppress(OSError):
                 stream.shutdown(socket.SHUT_RDWR)
 

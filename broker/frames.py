@@ -14,7 +14,7 @@ _PUBLISH = 0x30
 """The first byte at QoS 0, with neither the retain flag nor the duplicate flag."""
 _MORE = 0x80
 """A length has seven bits in each byte, lowest first. The eighth says that another byte follows."""
-_MOST_LENGTH_BYTES = 4
+_LENGTH_SHIFTS = 0, 7, 14, 21
 
 
 class FramingError(ValueError):
@@ -61,22 +61,20 @@ class Unpacker:
 
 def _body_bounds(buffer: bytearray, start: int) -> tuple[int, int] | None:
     """Where the body of the frame at `start` begins and ends; None until all of it has come."""
-    length = count = 0
-    for byte in buffer[start + 1 : start + 1 + _MOST_LENGTH_BYTES]:
-        length += byte % _MORE << 7 * count
-        count += 1
+    body, length, size = start + 1, 0, len(buffer)
+    for shift in _LENGTH_SHIFTS:
+        if body >= size:
+            return None
+        byte, body = buffer[body], body + 1
+        length += byte % _MORE << shift
         if byte < _MORE:
-            body = start + 1 + count
-            return (body, body + length) if body + length <= len(buffer) else None
-    if count == _MOST_LENGTH_BYTES:
-        raise FramingError("a length of over four bytes")
-    return None
+            return (body, body + length) if body + length <= size else None
+    raise FramingError("a length of over four bytes")
 
 
 def _publication(buffer: bytearray, body: int, end: int) -> Publication:
-    payload = body + 2 + int.from_bytes(buffer[body : body + 2])
-    if payload > end:
+    topic = body + 2
+    if topic > end or (payload := topic + 256 * buffer[body] + buffer[body + 1]) > end:
         raise FramingError("a topic longer than its frame")
     # A topic that is not UTF-8 then matches none of ours, and its message is dropped.
-    topic = buffer[body + 2 : payload].decode(errors="replace")
-    return Publication(topic, bytes(buffer[payload:end]))
+    return Publication(buffer[topic:payload].decode("utf-8", "replace"), bytes(buffer[payload:end]))

@@ -17,6 +17,7 @@ DOT = "'.'"
 
 _PLAIN = frozenset(string.ascii_letters + string.digits + "_-")
 _LONGEST_PLAIN_TOPIC_BYTES = 255
+_SLASHES = 5
 _TO_DELIVERED, _FROM_DELIVERED = str.maketrans(".*", "/+"), str.maketrans("/+", ".*")
 
 
@@ -34,6 +35,8 @@ class TopicRestorer:
 
     def restore(self, topic: str) -> str | None:
         """None for another cluster's, which RabbitMQ also delivers to a cluster named `*`."""
+        if topic.startswith(self._prefix) and topic.count("/") == _SLASHES and ANY not in topic:
+            return topic
         if not topic.startswith((self._prefix, self._delivered_prefix)):
             return None
         *levels, subject = topic[len(self._prefix) :].split("/", 2)

@@ -1,7 +1,8 @@
 """Every message, and its sender's role. Unknown keys are ignored, so a version can gain fields."""
 
+from collections.abc import Callable
 from enum import StrEnum
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple, ParamSpec, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -18,6 +19,9 @@ Incarnation = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{1,64}$")]
 """Identifies one run of a process. It is random, so it does not show which run came first."""
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 Amount = Annotated[float, Field(ge=0)]
+
+M = TypeVar("M", bound="Message")
+P = ParamSpec("P")
 
 
 class Role(StrEnum):
@@ -61,6 +65,25 @@ class Message(_Frozen):
         raise NotImplementedError
 
 
+def unchecked(kind: Callable[P, M]) -> Callable[P, M]:
+    """A constructor for an agent's own messages that skips validation. Give it every field.
+
+    Receivers validate them anyway. pydantic's `model_construct` is slower than validating.
+    """
+    model = cast(type[M], kind)
+    names, assign = set(model.model_fields), object.__setattr__
+
+    def construct(*_: P.args, **fields: P.kwargs) -> M:
+        message = object.__new__(model)
+        assign(message, "__dict__", fields)
+        assign(message, "__pydantic_fields_set__", names)
+        assign(message, "__pydantic_extra__", None)
+        assign(message, "__pydantic_private__", None)
+        return message
+
+    return construct
+
+
 class State(Message):
     """What an agent now holds true of one file type. The latest replaces all before it."""
 
@@ -97,6 +120,10 @@ class Index(State):
     """Scenario seconds since the queue started."""
     times: Annotated[list[Amount], Field(max_length=MAX_TIMES)] = []
     """How long the requests that left since the previous message took."""
+    period: Count = 0
+    """How often the queue has emptied and given up its grants. One of real files never does."""
+    returned: Annotated[dict[Word, tuple[Count, Amount]], Field(max_length=MAX_REPLICAS)] = {}
+    """For each grant that the queue has given up: its serial, and the seconds that it was held."""
 
     @property
     def author(self) -> AgentId:
@@ -113,6 +140,12 @@ class Grant(State):
     rate: Amount
     length: Count
     """The queue's length as the server knows it."""
+    period: Count | None = None
+    """The queue's `period` for which alone this holds; None if it holds until the next grant."""
+    serial: Count = 0
+    """Tells the server which grant is returned."""
+    unused_s: Amount = 0
+    """For how long nobody had used this rate. The queue may count that time as its own."""
 
     @property
     def author(self) -> AgentId:

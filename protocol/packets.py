@@ -1,8 +1,9 @@
 """From messages to MQTT payloads and back. A packet holds one or more messages of one topic."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, Generic, NamedTuple, TypeVar
+from typing import Annotated, Any, Generic, NamedTuple
 
+import orjson
 from pydantic import BaseModel, Field, ValidationError
 
 from whittlecdn.protocol.messages import (
@@ -11,6 +12,7 @@ from whittlecdn.protocol.messages import (
     Heartbeat,
     Incarnation,
     Index,
+    M,
     Measurement,
     Message,
     Outcome,
@@ -28,8 +30,6 @@ HEADER_BYTES = 4096
 MAX_SENT_BYTES = 1_000_000 - HEADER_BYTES
 """The largest payload that we send, unless it is one message. EMQX's default limit is 1 MB."""
 MAX_PACKET_MESSAGES = 500
-
-M = TypeVar("M", bound=Message)
 
 
 class Publication(NamedTuple):
@@ -68,9 +68,9 @@ class UnreadableError(ValueError):
 def encode(sender: str, numbers: Iterator[int], messages: Sequence[Message]) -> Iterator[bytes]:
     """Encode messages of one topic, halving the batch until each payload is within the limits."""
     if len(messages) <= MAX_PACKET_MESSAGES:
-        model = _PACKETS[messages[0].kind]
-        packet = model(version=VERSION, sender=sender, seq=next(numbers), messages=list(messages))
-        payload = model.__pydantic_serializer__.to_json(packet)
+        # Not through `Packet`, which would check again what was checked when it was built.
+        packet = {"version": VERSION, "sender": sender, "seq": next(numbers), "messages": messages}
+        payload = orjson.dumps(packet, default=vars)
         if len(payload) <= MAX_SENT_BYTES or len(messages) == 1:
             yield payload
             return
@@ -89,7 +89,7 @@ def decode(topic: str, payload: bytes) -> Packet[Message]:
     except (ValueError, KeyError):
         raise UnreadableError("unknown topic") from None
     try:
-        packet = model.model_validate_json(payload, strict=True)
+        packet: Packet[Message] = model.__pydantic_validator__.validate_json(payload, strict=True)
     except ValidationError as error:
         fault = error.errors(include_url=False, include_input=False)[0]
         newer = fault["loc"] == ("version",) and fault["type"] == "less_than_equal"

@@ -57,6 +57,7 @@ again.
     conflicts.py    what a conflict is, and which process yields
     repair.py       which agents send their state again
     timers.py       which agent wakes next
+    batching.py     whether timers are so frequent that the process should work in batches
 
 None of it does I/O. docs/protocol.md gives the same rules for other implementations, and
 tests/agents/test_transcripts.py shows a lease ending and a last will, message by message.

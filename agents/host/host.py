@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.host import conflicts
+from whittlecdn.agents.host.batching import Batching
 from whittlecdn.agents.host.claims import Claims
 from whittlecdn.agents.host.heartbeat import EVERYONE, HeartbeatSender, Identity
 from whittlecdn.agents.host.membership import Change, Membership, Peer, ProcessId, Transition
@@ -47,6 +48,7 @@ class Host:
         self.log = log
         self.membership = Membership(identity.terms)
         self.heartbeats = HeartbeatSender(identity, list(self.configured), now)
+        self.batching = Batching(now)
         self.dropped: Counter[str] = Counter()
         self.warns_of_departures = True
         """False in a child process: its peers leave just before it does, whenever all stop."""
@@ -162,7 +164,8 @@ class Host:
             ):
                 for agent in listeners:
                     agent.receive(message, packet.sender, now)
-                    self.touch(agent)
+        for agent in listeners:
+            self._running.touch(agent)
 
     def drop(self, reason: str, now: float) -> None:
         """Count a message that could not be used, and warn at a bounded rate."""
@@ -185,6 +188,7 @@ class Host:
             else:
                 agent = timers.pop()
                 agent.wake(self._now)
+                self.batching.count_timer()
                 self.touch(agent)
         self._now = now
 

@@ -5,12 +5,14 @@ from collections import OrderedDict, defaultdict
 from dataclasses import dataclass
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.protocol.messages import Request
+from whittlecdn.protocol.messages import Request, unchecked
 
 MAX_OUTSTANDING = 200_000
 _FIRST_REPEAT_S, _LONGEST_REPEAT_S = 1.0, 8.0
 # However long the queues, repeats add at most 200 messages a second to an overload.
 _ROUND_INTERVAL_S, _REPEATS_PER_ROUND = 0.1, 20
+
+_new_request = unchecked(Request)
 
 
 @dataclass(slots=True)
@@ -60,7 +62,7 @@ class Outstanding:
         if sent.id not in self._by_id:
             return None
         floor = next(iter(self._by_file[sent.file]))
-        return Request(file=sent.file, id=sent.id, size=sent.size, floor=floor)
+        return _new_request(file=sent.file, id=sent.id, size=sent.size, floor=floor)
 
     @property
     def wake_at(self) -> float:

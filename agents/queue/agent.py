@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.agents.lending import Borrower
 from whittlecdn.agents.queue.deduplication import MAX_SENDERS
 from whittlecdn.agents.queue.transfer import Transfer
 from whittlecdn.protocol.messages import (
@@ -18,10 +19,13 @@ from whittlecdn.protocol.messages import (
     Request,
     Role,
     Terms,
+    unchecked,
 )
 from whittlecdn.scheduling.bids import Bid, BidTable, Replica
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import FileType, Scenario
+
+_new_index = unchecked(Index)
 
 
 class QueueAgent(Agent):
@@ -36,6 +40,7 @@ class QueueAgent(Agent):
         self.transfer = transfer
         self.live_servers: set[str] = set()
         self.granted: dict[str, float] = {}
+        self._borrower = Borrower()
         self._ledger = transfer.ledger
         self._tables: dict[str, BidTable] = {}
         self._speeds: Mapping[str, float] | None = None
@@ -82,6 +87,7 @@ class QueueAgent(Agent):
     def peer_down(self, peer: AgentId, now: float) -> None:
         self.live_servers.discard(peer.name)
         self.log.debug("lost server", server=peer.name, left=len(self.live_servers))
+        self._borrower.forget(peer.name)
         self._set_rate(peer.name, 0, now)
         self._recompute_indices()
 
@@ -109,6 +115,9 @@ class QueueAgent(Agent):
             self._bid_length, self._bid_work = self.transfer.ready, self._work_left
         changed = moved or self._must_publish
         if changed or self._must_repeat:
+            if moved and (emptied_at := self.transfer.emptied_at) is not None:
+                for server in self._borrower.end_period(emptied_at):
+                    self._set_rate(server, 0, now)
             messages.append(self._index(now, changed=changed))
         messages += self.transfer.outcomes()
         messages += self._readings
@@ -149,12 +158,16 @@ class QueueAgent(Agent):
         return has_new_leader or self.transfer.ready != self._bid_length
 
     def _take_grant(self, grant: Grant, now: float) -> None:
-        if grant.server in self.live_servers:
-            most = self._scenario.servers[grant.server].rate
-            self._set_rate(grant.server, min(grant.rate, most), now)
-            # An idle queue rarely repeats its index. If the last one was lost, the server still
-            # repeats a grant for the old length, and we answer with the true one.
-            self._must_publish |= grant.repeat and grant.length != self._ledger.length
+        if grant.server not in self.live_servers:
+            return
+        if self._borrower.accept(grant, now):
+            rate = min(grant.rate, self._scenario.servers[grant.server].rate)
+            self._set_rate(grant.server, rate, now)
+            if grant.unused_s:
+                self.transfer.borrow(rate, grant.unused_s, now)
+        # An idle queue rarely repeats its index. If the last one was lost, the server still
+        # repeats a grant for the old length, and we answer with the true one.
+        self._must_publish |= grant.repeat and grant.length != self._ledger.length
 
     def _set_rate(self, server: str, rate: float, now: float) -> None:
         if rate == self.granted.get(server, 0):
@@ -191,18 +204,20 @@ class QueueAgent(Agent):
             shown = {server: bid.shown for server, bid in bids.items()}
             left = {"left": self._bid_work} if bids and self._policy.knows_sizes else {}
             self.log.debug("published index", length=ledger.length, **left, index=shown)
-        index = Index(
+        index = _new_index(
             file=self.file,
             repeat=self._must_repeat,
             length=ledger.length,
-            bids=dict(bids),
-            granted=self.granted,
+            bids={server: (tier, value) for server, (tier, value) in bids.items()},
+            granted=self.granted.copy(),
             arrived=ledger.arrived,
             done=ledger.done,
             refused=ledger.refused,
             cost=ledger.cost(now),
             clock=ledger.clock(now),
             times=list(ledger.times),
+            period=self._borrower.period,
+            returned=self._borrower.returned.copy(),
         )
         ledger.times.clear()
         ledger.changed = self._must_publish = self._must_repeat = False

@@ -8,8 +8,10 @@ from whittlecdn.agents.queue.deduplication import Deduplicator
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.service_order import ServiceOrder
 from whittlecdn.agents.queue.transfer import Transfer
-from whittlecdn.protocol.messages import Outcome, Request
+from whittlecdn.protocol.messages import Outcome, Request, unchecked
 from whittlecdn.scheduling.order import Discipline
+
+_new_outcome = unchecked(Outcome)
 
 
 class _Job(NamedTuple):
@@ -48,9 +50,17 @@ class ModelledTransfer(Transfer):
         elif self.ledger.admit(request.size, now):
             self._advance(now)
             self._jobs.add(_Job(sender, request.id, now), request.size)
+            self.emptied_at = None
             self._schedule_departure(now)
         else:
             self._answer(sender, request.id, time=None)
+
+    def borrow(self, rate: float, seconds: float, now: float) -> None:
+        if self.ledger.length:
+            self._advance(now)
+            waited_s = now - self._jobs.leader.arrived_at
+            self._jobs.advance_leader(rate * self.ledger.speedup * min(seconds, waited_s))
+            self._schedule_departure(now)
 
     def drain(self) -> None:
         self._is_draining = True
@@ -66,22 +76,26 @@ class ModelledTransfer(Transfer):
         self._advance(now)
         job = self._jobs.pop_leader()
         self._answer(job.sender, job.id, self.ledger.depart(job.arrived_at, now))
+        self.emptied_at = None if self._jobs else now
         self._schedule_departure(now)
 
     def outcomes(self) -> Sequence[Outcome]:
+        if not self._outcomes:
+            return ()
         outcomes = list(self._outcomes.values())
         self._outcomes.clear()
         return outcomes
 
     def _answer(self, sender: str, request_id: int, time: float | None) -> None:
-        outcome = Outcome(to=sender, file=self._file, id=request_id, time=time)
+        outcome = _new_outcome(to=sender, file=self._file, id=request_id, time=time)
         self._deduplicator.record(outcome)
         self._outcomes[sender, request_id] = outcome
 
     def _advance(self, now: float) -> None:
-        self._jobs.advance(self._rate * (now - self._advanced_at))
+        if self._rate:
+            self._jobs.advance(self._rate * (now - self._advanced_at))
         self._advanced_at = now
 
     def _schedule_departure(self, now: float) -> None:
-        moving = self._rate > 0 and len(self._jobs) > 0
+        moving = self._rate > 0 and self.ledger.length > 0
         self.wake_at = now + self._jobs.work_until_departure / self._rate if moving else NEVER

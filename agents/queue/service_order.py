@@ -24,6 +24,8 @@ class ServiceOrder(Generic[T]):
         self._leader_left = 0.0
         self._behind: list[tuple[float, int, float, T]] = []
         self._offset = 0.0
+        self._equal_share = self._guard
+        """The fraction of the rate that each request gets; the leader also has all the rest."""
 
     def __len__(self) -> int:
         return len(self._behind) + (self._leader is not None)
@@ -37,6 +39,12 @@ class ServiceOrder(Generic[T]):
             self._leader, self._leader_left = newcomer, size
         else:
             self._put_behind(*newcomer, size)
+        self._equal_share = self._guard / len(self)
+
+    @property
+    def leader(self) -> T:
+        assert self._leader is not None
+        return self._leader[1]
 
     @property
     def leader_left(self) -> float:
@@ -45,25 +53,23 @@ class ServiceOrder(Generic[T]):
     @property
     def work_until_departure(self) -> float:
         """The work that the whole queue must receive for its leader to finish."""
-        return self.leader_left / self._leader_share
+        return self.leader_left / (1 - self._guard + self._equal_share)
 
     def advance(self, work: float) -> None:
         if self._leader is not None:
-            self._leader_left -= work * self._leader_share
-            self._offset += work * self._guard / len(self)
+            self._leader_left -= work * (1 - self._guard + self._equal_share)
+            self._offset += work * self._equal_share
+
+    def advance_leader(self, work: float) -> None:
+        self._leader_left -= work
 
     def pop_leader(self) -> T:
-        assert self._leader is not None
-        _, finished = self._leader
-        self._leader = None
+        finished, self._leader = self.leader, None
         if self._behind:
             _, arrival, left, request = heapq.heappop(self._behind)
             self._leader, self._leader_left = (arrival, request), left - self._offset
+            self._equal_share = self._guard / len(self)
         return finished
-
-    @property
-    def _leader_share(self) -> float:
-        return 1 - self._guard + self._guard / len(self)
 
     def _put_behind(self, arrival: int, request: T, left: float) -> None:
         stored = left + self._offset

@@ -14,6 +14,8 @@ class Transfer:
     """
 
     wake_at: float = NEVER
+    emptied_at: float | None = None
+    """Set while it is empty, to return its grants. Not for real bytes: a server sees those stop."""
 
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
@@ -34,6 +36,9 @@ class Transfer:
 
     def request(self, request: Request, sender: str, now: float) -> None:
         pass
+
+    def borrow(self, rate: float, seconds: float, now: float) -> None:
+        """A server's `rate` was free for the last `seconds`. See `agents.lending`."""
 
     def drain(self) -> None:
         """Take no more requests. Their senders repeat them to the queue's next owner."""

@@ -9,6 +9,7 @@ from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.defaults import DEFAULT_CLUSTER, DEFAULT_LEASE_S, DEFAULT_QUEUE_LIMIT
 from whittlecdn.agents.host import Host
 from whittlecdn.agents.host.heartbeat import Identity
+from whittlecdn.agents.load.speedup import service_time
 from whittlecdn.agents.queue import QueueAgent
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.modelled import ModelledTransfer
@@ -90,6 +91,7 @@ class Cluster:
         log = self.log.bind(agent=name)
         host = Host(agents, identity, self.topics, self._wildcard_from, log, now)
         host.warns_of_departures = not self.supervised
+        host.batching.service_time_s = self._service_time_s
         return host
 
     def check_revision(self, host: Host, names: Collection[AgentId], now: float) -> None:
@@ -123,6 +125,11 @@ class Cluster:
                 agent = create(name.name)
             agents.append(agent)
         host.revise(agents, self.terms, self._wildcard_from, now)
+        host.batching.service_time_s = self._service_time_s
+
+    @property
+    def _service_time_s(self) -> float:
+        return service_time(self.scenario) / self.speedup if self.speedup else 0.0
 
     @property
     def _wildcard_from(self) -> float:

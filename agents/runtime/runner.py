@@ -180,17 +180,18 @@ class Runner:
         host, inbox = self.host, self._inbox
         while True:
             # Taking in all that has come first lets many changes share one outgoing message.
-            stop_at = clock() + _LONGEST_RECEIVE_S
-            while inbox and (now := clock()) < stop_at:
+            started_at = clock()
+            while inbox and (now := clock()) < started_at + _LONGEST_RECEIVE_S:
                 host.receive(*inbox.popleft(), now)
             await self._subscriber.notice_changes()
             if publications := self._subscriber.carried(self._step()):
                 self._warn_if_large(publications)
                 await connection.publish(publications)
-            if inbox:
-                await asyncio.sleep(0)
+            if interval_s := host.batching.interval_s(started_at):
+                await connection.read_after(started_at + interval_s - clock())
             else:
-                await self._wait_for_input()
+                connection.read_promptly()
+                await (asyncio.sleep(0) if inbox else self._wait_for_input())
 
     async def _run_offline(self) -> None:
         """Whenever there is no connection, timers still run, and the output is dropped."""

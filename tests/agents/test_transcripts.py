@@ -23,14 +23,15 @@ def test_one_request_from_arrival_to_departure():
         until=1,
     )
 
-    # The grants arrive at 0.03. At the pooled rate of 2, the work takes 1.2 s from then.
+    # The grants arrive at 0.03, and say that both rates have been unused. So the work counts from
+    # the request's arrival at 0.01, and at the pooled rate of 2 it takes 1.2 s.
     # An empty queue has no bids, so the servers take their rates back.
     cluster.expect(
         """
-        1.23  queue-bulk    index    length 0
-        1.23  queue-bulk    outcome  #1 took 1.22
-        1.24  server-s1     grant    rate 0 to bulk
-        1.24  server-s2     grant    rate 0 to bulk
+        1.21  queue-bulk    index    length 0
+        1.21  queue-bulk    outcome  #1 took 1.20
+        1.22  server-s1     grant    rate 0 to bulk
+        1.22  server-s2     grant    rate 0 to bulk
         """,
         until=5,
     )
@@ -76,13 +77,14 @@ def test_a_smaller_index_preempts_a_download_which_later_resumes():
         until=2,
     )
 
-    # No work was lost. Alone it would have taken 2.02 s, and it was without servers for 0.22 s.
+    # `bulk` was without servers for 0.22 s, but is lent the 0.02 s after `urgent` had finished.
+    # So no rate was wasted: the two requests took the 2.2 s that their work needs.
     cluster.expect(
         """
-        2.25  queue-bulk    index    length 0
-        2.25  queue-bulk    outcome  #1 took 2.24
-        2.26  server-s1     grant    rate 0 to bulk
-        2.26  server-s2     grant    rate 0 to bulk
+        2.21  queue-bulk    index    length 0
+        2.21  queue-bulk    outcome  #1 took 2.20
+        2.22  server-s1     grant    rate 0 to bulk
+        2.22  server-s2     grant    rate 0 to bulk
         """,
         until=5,
     )
@@ -109,12 +111,12 @@ def test_the_grant_of_a_frozen_server_ends_with_its_lease():
     # It then drops s2 and bids again. With one server left, the paper's index is minus infinity.
     cluster.expect("2.51  queue-bulk    index    length 1, s1: -inf", until=3)
 
-    # By 2.51 it had counted 4.96 of the work at rate 2. The other 1.24 goes at the rate of s1.
+    # By 2.51 it had counted 5 of the work at rate 2. The other 1.2 goes at the rate of s1.
     cluster.expect(
         """
-        3.75  queue-bulk    index    length 0
-        3.75  queue-bulk    outcome  #1 took 3.74
-        3.76  server-s1     grant    rate 0 to bulk
+        3.71  queue-bulk    index    length 0
+        3.71  queue-bulk    outcome  #1 took 3.70
+        3.72  server-s1     grant    rate 0 to bulk
         """,
         until=5,
     )
