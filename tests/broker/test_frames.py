@@ -68,3 +68,22 @@ async def test_a_batch_too_large_for_the_socket_comes_back_whole(kind):
                 # The subscription is written by paho while the batch is only partly sent.
                 await asyncio.gather(connection.publish(sent), connection.subscribe(["other"]))
                 assert [await heard.get() for _ in sent] == sent
+
+
+async def test_messages_gather_between_reads_until_reading_is_prompt_again(mosquitto):
+    node, heard = BrokerAddress(LOOPBACK, mosquitto.port), asyncio.Queue()
+    async with (
+        Connection(node, None, lambda _, payload: heard.put_nowait(payload)) as connection,
+        asyncio.timeout(PATIENCE_S),
+    ):
+        await connection.subscribe(["t"])
+        await connection.read_after(0)
+        await connection.publish([Publication("t", b"first")])
+        await asyncio.sleep(0.1)
+        assert heard.empty()
+        while heard.empty():
+            await connection.read_after(0.01)
+
+        connection.read_promptly()
+        await connection.publish([Publication("t", b"second")])
+        assert [await heard.get(), await heard.get()] == [b"first", b"second"]

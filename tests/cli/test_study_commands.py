@@ -47,8 +47,8 @@ def as_json(*arguments):
 def replay(tmp_path):
     """Ten seconds of work, and two seconds later one more."""
     (tmp_path / "site.toml").write_text(SITE)
-    log = "time,path,bytes\n1710500000.5,/large,1000\n1710500002.5,/small,100\n"
-    (tmp_path / "log.csv").write_text(log)
+    rows = "1710500000.5,GET,/large,200,1000\n1710500002.5,GET,/small,200,100\n"
+    (tmp_path / "log.csv").write_text("time,method,path,status,bytes\n" + rows)
     return tmp_path / "site.toml", "--trace", tmp_path / "log.csv"
 
 

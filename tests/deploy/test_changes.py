@@ -18,6 +18,7 @@ from testkit.processes import COMMAND, Process, wait_for
 from tests.deploy.samples import write_tuned
 from tests.monitor.watched import samples
 from tests.support.site import MB, Clients, Site, reload
+from whittlecdn.delivery.site import port_of
 from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 
 
@@ -172,14 +173,14 @@ def test_serve_reloads_and_a_download_moves_to_entirely_other_servers(site):
             assert checksum(start + response.read()) == site.checksums[large]
         wait_for(lambda: metric(page, "server_sent_bytes_total").get("s3", 0) > 10 * MB, "s3")
 
-        def server_processes():
-            children = psutil.Process(process.pid).children()
-            with contextlib.suppress(psutil.Error):
-                return [child.cmdline()[-1] for child in children if "server" in child.cmdline()]
+        def open_ports():
+            sockets = psutil.Process(process.pid).net_connections()
+            return {each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN}
 
-        wait_for(lambda: server_processes() == ["s3", "s4"], "the former servers to end")
+        ports = {line["agent"]: port_of(line["url"]) for line in process.events("listening")}
+        wanted = {port_of(url), ports["server-s3"], ports["server-s4"]}
+        wait_for(lambda: open_ports() == wanted, "the former servers' ports to close")
         assert "Traceback" not in process.stderr
-        assert "process ended" not in process.stderr
 
 
 def test_a_refused_reload_leaves_the_scenario_in_force_and_still_reopens_the_logs(site):

@@ -150,7 +150,9 @@ def test_no_request_is_lost_to_a_fault(trio, fault, service):
 
 def test_a_crashed_agent_is_restarted(trio):
     connections = trio.log("server-s1").count(" connected ")
-    os.kill(trio.container("server-s1")["State"]["Pid"], signal.SIGKILL)
+    pid = trio.container("server-s1")["State"]["Pid"]
+    assert pid, "it is not running, and process 0 would be our own group"
+    os.kill(pid, signal.SIGKILL)
     trio.wait_for_log("server-s1", " connected ", connections + 1)
     assert trio.container("server-s1")["RestartCount"] == 1
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from whittlecdn.protocol import packets
-from whittlecdn.protocol.messages import Grant, Heartbeat, Message
+from whittlecdn.protocol.messages import Grant, Heartbeat, Message, unchecked
 from whittlecdn.protocol.packets import UnreadableError, decode, encode
 
 PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
@@ -35,6 +35,14 @@ def test_the_manual_shows_every_message_whole():
         assert packet.model_dump(mode="json") == json.loads(payload)
         kinds.add(packet.messages[0].kind)
     assert kinds == set(packets._PACKETS)
+
+
+@pytest.mark.parametrize("topic", sorted(EXAMPLES))
+def test_an_unchecked_message_is_the_same_as_a_checked_one(topic):
+    (checked,) = decode(topic, EXAMPLES[topic].encode()).messages
+    built = unchecked(type(checked))(**dict(checked))
+    assert built == checked
+    assert built.model_dump_json() == checked.model_dump_json()
 
 
 @given(st.sampled_from(sorted(EXAMPLES)), st.binary(max_size=50))

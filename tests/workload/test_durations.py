@@ -8,6 +8,8 @@ from typer.testing import CliRunner
 
 from whittlecdn.cli.commands.fit import app
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no method or status field")
+
 CLF = '192.0.2.7 - - [15/Mar/2024:10:53:2{n} +0000] "GET /{n} HTTP/1.1" 200 {size} "-" "a 1.000"'
 JSON = '{{"ts": 171050000{n}, "path": "/{n}", "size": {size}, '
 W3C = "#Fields: date time cs-uri-stem sc-bytes time-taken\n"
@@ -72,7 +74,7 @@ def test_speeds_are_those_of_the_bytes(fit, text, fields):
 def test_sampling_a_long_log_adds_no_bias(fit):
     rng = random.Random(1)
     rows = [(round(rng.lognormvariate(12, 2)) + 1, rng.uniform(1e6, 3e6)) for _ in range(30_000)]
-    lines = (f"1710500000,/a,{size},{size / speed:.9f}\n" for size, speed in rows)
+    lines = (f"1710500000,/{size % 9},{size},{size / speed:.9f}\n" for size, speed in rows)
     found = speeds(fit("time,path,bytes,duration\n" + "".join(lines), "--json"))
     slower = sum(size for size, speed in rows if speed < found["median"])
     assert slower / sum(size for size, _ in rows) == pytest.approx(0.5, abs=0.05)
