@@ -20,7 +20,7 @@ class Timeouts:
     """A limit never expires early, and may be two ticks late."""
 
     def __init__(self) -> None:
-        self._ticks = 0
+        self._last_tick = 0
         self._is_ticking = False
         self._counted_s = 0.0
         """The time that counts, up to `_ticked_at`."""
@@ -50,14 +50,15 @@ class Timeouts:
 
     def _tick(self) -> None:
         self._is_ticking, self._counted_s = False, self._now_s()
-        expired: list[_Callback] = []
-        while self._ticks < int(self._counted_s / TICK_S):
-            self._ticks += 1
-            expired += self._by_tick.pop(self._ticks, ())
         if self._by_tick:
             self._tick_later()
-        for on_expiry in expired:
-            on_expiry()
+        for tick in range(self._last_tick + 1, int(self._counted_s / TICK_S) + 1):
+            # One at a time, since each may cancel another.
+            due = self._by_tick[tick]
+            while due:
+                due.pop()()
+            self._by_tick.pop(tick, None)
+            self._last_tick = tick
 
 
 class TimeLimit:

@@ -23,9 +23,7 @@ class Supervisor:
         self.broker = broker
         self._environment = deployment.for_child(broker)
         self._warn = warn
-        self._is_stopping = False
         self._tasks: set[asyncio.Task[None]] = set()
-        self._children: dict[asyncio.subprocess.Process, Command] = {}
 
     def start(self, command: Command) -> asyncio.Task[None]:
         """The task is done once the child has ended."""
@@ -34,25 +32,14 @@ class Supervisor:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    def terminate(self, name: str) -> None:
-        """Send SIGTERM to the children that run that command, since we are stopping too."""
-        self._is_stopping = True
-        for child, command in self._children.items():
-            if command[0] == name and child.returncode is None:
-                child.terminate()
-
     async def close(self) -> None:
         await cancel_all(self._tasks)
 
     async def _run(self, command: Command) -> None:
         environment = self._environment
         async with child_process("whittlecdn.cli", *command, environment=environment) as child:
-            self._children[child] = command
-            try:
-                if (status := await child.wait()) and not self._is_stopping:
-                    self._warn(f"a `{command[0]}` process ended with status {status}")
-            finally:
-                del self._children[child]
+            if status := await child.wait():
+                self._warn(f"a `{command[0]}` process ended with status {status}")
 
 
 @contextlib.asynccontextmanager

@@ -42,8 +42,7 @@ def run_process(main: Callable[[Stop], Coroutine[Any, Any, T]], *, supervised: b
         sigterms = itertools.count(1)
 
         def request_stop(number: int | None = None, _frame: object = None) -> None:
-            # A child may get one SIGTERM from its parent, and another from a service manager.
-            is_patient = number == signal.SIGTERM and (supervised or next(sigterms) == 1)
+            is_patient = number == signal.SIGTERM and next(sigterms) == 1
             for event in [stop] if is_patient else [stop.at_once, stop]:
                 if not loop.is_closed():
                     loop.call_soon_threadsafe(event.set)

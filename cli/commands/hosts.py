@@ -159,8 +159,7 @@ def server(
     if is_real:
         from whittlecdn.deploy import real_files
 
-        if not deployment.supervised:  # Otherwise its parent, `serve`, has warned.
-            live.warn_of_ignored_costs(scenario, policy)
+        live.warn_of_ignored_costs(scenario, policy)
         real_files.host_servers(
             hosting, cluster, selection, seed, source=source, host=host, directory=directory
         )

@@ -48,7 +48,9 @@ def work_beyond_capacity(seed):
         f"f{n}": FileType(arrival_rate=0.06, cost=rng.randint(1, 9), servers=("s",))
         for n in range(15)
     }
-    network = VirtualNetwork(Scenario(servers={"s": Server(rate=1)}, files=files), speedup=SPEEDUP, delay=DELAY_S)
+    network = VirtualNetwork(
+        Scenario(servers={"s": Server(rate=1)}, files=files), speedup=SPEEDUP, delay=DELAY_S
+    )
     sizes, arrived_at, finished = {}, {}, []
 
     def note_arrival(_, topic, payload):
