@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.figures import Figure, UnavailableError
-from benchmarks.live import LiveCluster, cpu_s, large_scenario, simulated_cost
+from benchmarks.live import LiveCluster, cores_used, large_scenario, simulated_cost
 from testkit.release import RELEASED, is_in_history, unpack
 
 REQUESTS_PER_S = 1000
@@ -27,9 +27,7 @@ def run(scenario, variables=None):
         load = cluster.start_load(RUN_S)
         processes = cluster.queues, cluster.servers, load, cluster.broker.process
         time.sleep(SETTLE_S)
-        started, before_s = time.monotonic(), cpu_s(*processes)
-        time.sleep(RUN_S - SETTLE_S - 1)
-        cores = (cpu_s(*processes) - before_s) / (time.monotonic() - started)
+        cores = cores_used(processes, RUN_S - SETTLE_S - 1)
         return Run(1e6 * cores / REQUESTS_PER_S, load.result())
 
 

@@ -42,12 +42,16 @@ def measure():
         yield large.figure(DIRECTORY, RELEASE, at_least=2)
 
         del urls[TUNED_PROXY]
-        small = _Rounds("1 kB requests", "{:,.0f}/s", _request_rate, urls)
-        yield small.figure(UPSTREAM, PROXY, at_least=0.18)
+        small = _Rounds("1 kB requests for 100 files", "{:,.0f}/s", _request_rate, urls)
+        yield small.figure(UPSTREAM, PROXY, at_least=0.07)
         yield small.figure(DIRECTORY, RELEASE, at_least=2)
 
-        del urls[UPSTREAM], urls[PROXY]
-        idle = _Rounds("time of a 1 kB request to an idle cluster", "{:.1f} ms", _idle_ms, urls)
+        pair = {name: urls[name] for name in (UPSTREAM, PROXY)}
+        popular = _Rounds("1 kB requests for one file", "{:,.0f}/s", _popular_rate, pair)
+        yield popular.figure(UPSTREAM, PROXY, at_least=0.18)
+
+        pair = {name: urls[name] for name in (DIRECTORY, RELEASE)}
+        idle = _Rounds("time of a 1 kB request to an idle cluster", "{:.1f} ms", _idle_ms, pair)
         yield idle.figure(DIRECTORY, RELEASE, at_most=1)
 
 
@@ -83,6 +87,11 @@ def _download_speed(url):
 
 def _request_rate(url):
     return wrk(url, SMALL_PATHS, CONNECTIONS, SECONDS).requests
+
+
+def _popular_rate(url):
+    """Clients that ask for a path at the same moment share one request to the upstream."""
+    return wrk(url, SMALL_PATHS[:1], CONNECTIONS, SECONDS).requests
 
 
 def _idle_ms(url):

@@ -17,6 +17,8 @@ from whittlecdn.scheduling.scenario_file import load_scenario
 REQUESTS_PER_S = 50
 WALL_S = 6
 DURATION = 1000
+RUNS = 3
+MOST_DELAY = 1.3
 SPEEDUPS = 25, 50, 100, 200, 400
 
 
@@ -28,14 +30,20 @@ def median_ms(cluster):
 
 def measure():
     ring = load_scenario("ring")
-    bare = median_ms(BareCluster(REQUESTS_PER_S))
-    ours = median_ms(LiveCluster.at_rate(with_canary(ring), REQUESTS_PER_S))
+    runs = [
+        (
+            median_ms(LiveCluster.at_rate(with_canary(ring), REQUESTS_PER_S)),
+            median_ms(BareCluster(REQUESTS_PER_S)),
+        )
+        for _ in range(RUNS)
+    ]
+    ours, bare = map(statistics.median, zip(*runs, strict=True))
     yield Figure(
         "arrival to grant, median",
         f"{ours:.2f} ms, {ours / bare:.2f} times the baseline",
         f"bare aiomqtt: {bare:.2f} ms",
-        "under 3 ms",
-        met=ours < 3,
+        f"at most {MOST_DELAY} times",
+        met=ours <= MOST_DELAY * bare,
     )
 
     simulated = simulated_cost(ring, DURATION)

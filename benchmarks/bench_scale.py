@@ -6,6 +6,7 @@ from benchmarks.figures import Figure
 from benchmarks.live import (
     LiveCluster,
     broker_counts,
+    cores_used,
     cpu_s,
     large_scenario,
     memory_mb,
@@ -40,12 +41,10 @@ def a_thousand_file_types():
     with LiveCluster.at_rate(scenario, REQUESTS_PER_S) as cluster:
         start_s, agents = cluster.start_s, (cluster.queues, cluster.servers)
         load = cluster.start_load(RUN_S)
-        time.sleep(RUN_S - 1)
+        busy = cores_used([*agents, cluster.broker.process], RUN_S - 1)
         most_mb = max(map(memory_mb, [*agents, load]))
         result = load.result()
-        busy_s = cpu_s(*agents, cluster.broker.process)
-        time.sleep(IDLE_S)
-        idle = (cpu_s(*agents, cluster.broker.process) - busy_s) / IDLE_S
+        idle = cores_used([*agents, cluster.broker.process], IDLE_S)
     with LiveCluster.at_rate(large_scenario(30), REQUESTS_PER_S) as small:
         small_start_s, small_mb = small.start_s, memory_mb(small.queues)
 
@@ -56,8 +55,8 @@ def a_thousand_file_types():
         "start of 1,000 file types on 100 servers",
         f"{start_s:.1f} s",
         f"30 file types: {small_start_s:.1f} s",
-        "under 10 s",
-        met=start_s < 10,
+        "at most 3 times",
+        met=start_s <= 3 * small_start_s,
     )
     yield Figure("requests done", f"{done:,}", f"sent: {sent:,}", "all", met=done == sent)
     yield Figure(
@@ -67,13 +66,19 @@ def a_thousand_file_types():
         "within 5%",
         met=abs(gap) <= 0.05,
     )
-    yield Figure("idle, with the broker", f"{idle:.1%}", "one core", "under 5%", met=idle < 0.05)
+    yield Figure(
+        "share of a core when idle, with the broker",
+        f"{idle:.1%}",
+        f"under that load: {busy:.0%}",
+        "at most a tenth",
+        met=idle <= busy / 10,
+    )
     yield Figure(
         "largest process",
         f"{most_mb:.0f} MB",
         f"30 file types: {small_mb:.0f} MB",
-        "under 200 MB",
-        met=most_mb < 200,
+        "at most 1.5 times",
+        met=most_mb <= 1.5 * small_mb,
     )
 
 

@@ -89,6 +89,13 @@ def cpu_s(*processes):
     return sum(sum(psutil.Process(process.pid).cpu_times()[:2]) for process in processes)
 
 
+def cores_used(processes, wall_s):
+    """On average, over that long from now."""
+    started, before_s = time.monotonic(), cpu_s(*processes)
+    time.sleep(wall_s)
+    return (cpu_s(*processes) - before_s) / (time.monotonic() - started)
+
+
 def memory_mb(process):
     return psutil.Process(process.pid).memory_info().rss / 1e6
 
