@@ -7,7 +7,9 @@ bytes, which never cross the broker. A byte range that the gateway asks of one s
 
     gateway/       answers clients; splits each download into pieces, and fetches them
     origin/        serves pieces from a directory or an upstream web server, at the server's rate
+    combined.py    both in one process, as `serve` runs them, with no HTTP between the two
     load/          sends real requests, to measure a cluster or any other web server
+    reply.py       a server's reply to the gateway, whether or not it crosses a socket
     wire.py        the paths, headers and piece sizes that gateway and origin agree on
     semantics.py   HTTP's conditions and ranges, which both apply
     media_types.py the types of files, by their extensions
@@ -15,4 +17,5 @@ bytes, which never cross the broker. A byte range that the gateway asks of one s
     versions.py    which servers hold the same bytes, and so may be pooled
     site.py        the urls, paths and directories in a scenario
     listener.py    HTTP servers, as session.py has HTTP clients
+    timeouts.py    cheap time limits, as allocator.py makes large buffers cheap
 """

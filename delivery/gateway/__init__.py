@@ -16,6 +16,7 @@ And the way of its bytes:
 
     piece_scheduler  decides which `piece` to ask of which server: by the `download_order`, the
                      `assignment` among servers, and each one's `flow_control`
-    dispatcher       carries that out, through the `origin_client`
+    dispatcher       carries that out, through the `origin_client`, which reaches a server in
+                     another process through `remote`
     server_link      keeps each server's health and `speed`, which `measurements` publishes
 """
