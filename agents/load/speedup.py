@@ -1,6 +1,6 @@
 """How fast a scenario can be run live before the control loop's delay shows in its cost.
 
-A delay of d raises the cost by roughly d / (2 × the time to serve one request); see docs/scale.md.
+What counts is the delay as a share of the time to serve one request; see docs/scale.md.
 """
 
 import math
@@ -9,7 +9,7 @@ from whittlecdn.scheduling.scenario import Scenario
 
 _TYPICAL_DELAY_S = 0.002
 _SAFE_DELAY_SHARE = 0.04
-_WORRYING_DELAY_SHARE = 0.12
+_WORRYING_DELAY_SHARE = 0.25
 _SAFE_REQUESTS_PER_S, _SAFE_EMBEDDED_REQUESTS_PER_S = 100, 30
 _FASTEST_DEFAULT = 1000
 
