@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable, Mapping
 
 from whittlecdn.agents.runtime.tasks import cancel_all
 from whittlecdn.delivery.gateway.origin_client import Described, OriginClient, OriginError
@@ -15,6 +16,8 @@ MAX_COMPARISONS = 16
 _LONGEST_S = 3600.0
 _FIRST_INTERVAL_S, _LONGEST_INTERVAL_S = 0.05, 5.0
 
+_OnDigests = Callable[[Mapping[str, Copy]], None]
+
 
 class Comparisons:
     """Each outlives the download that began it, so that the path's validators cover every copy."""
@@ -27,15 +30,16 @@ class Comparisons:
         self._registry = registry
         self._tasks: dict[str, asyncio.Task[None]] = {}
 
-    def begin(self, path: str, version: Version) -> None:
+    def begin(self, path: str, version: Version, on_digests: _OnDigests | None = None) -> None:
+        """Unless the path has one in progress. `on_digests` is given the copies once compared."""
         if version.undecided and path not in self._tasks and len(self._tasks) < MAX_COMPARISONS:
-            self._tasks[path] = task = asyncio.create_task(self._compare(path, version))
+            self._tasks[path] = task = asyncio.create_task(self._compare(path, version, on_digests))
             task.add_done_callback(lambda _: self._tasks.pop(path))
 
     async def close(self) -> None:
         await cancel_all(self._tasks.values())
 
-    async def _compare(self, path: str, version: Version) -> None:
+    async def _compare(self, path: str, version: Version, on_digests: _OnDigests | None) -> None:
         # One server for each file, however many share it. A holder's digest is that of them all.
         copies = version.undecided | ({} if version.digests else version.holders)
         asked = {copy.stamp: server for server, copy in copies.items() if not copy.digests}
@@ -46,6 +50,8 @@ class Comparisons:
         if found:
             self._surveyor.forget(path)
             self._registry.extend(path, version.updated(copies | found))
+            if on_digests:
+                on_digests(copies | found)
 
     async def _digested(self, path: str, server: str, copy: Copy) -> Copy | None:
         """The same copy with its digest; None if it is gone."""

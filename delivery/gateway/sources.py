@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, NoReturn
 
 from blake3 import blake3
@@ -17,7 +17,7 @@ from whittlecdn.delivery.gateway.survey import Survey
 from whittlecdn.delivery.gateway.surveyor import Surveyor
 from whittlecdn.delivery.gateway.validators import ValidatorRegistry
 from whittlecdn.delivery.reply import Bytes
-from whittlecdn.delivery.versions import Evidence, Version, agree
+from whittlecdn.delivery.versions import Copy, Evidence, Version, agree
 
 SERVER_WAIT_S = 10.0
 """How long a download goes on trying, when every server that holds its bytes fails."""
@@ -113,10 +113,14 @@ class SourceTracker:
         else:
             survey = await surveyor.survey(download.path, queue.servers)
         self._adopt(self.version.updated(survey.copies), survey)
-        self._replicas.comparisons.begin(download.path, self.version)
+        self._replicas.comparisons.begin(download.path, self.version, self._learn_digests)
         if not self._sources_up:
             await self._recover_or_fail(survey)
         queue.reschedule(download)
+
+    def _learn_digests(self, copies: Mapping[str, Copy]) -> None:
+        """No survey would tell it the digest of a source that a reload took from its queue."""
+        self.version = self.version.updated(copies)
 
     def _adopt(self, version: Version, survey: Survey) -> None:
         self.version = version

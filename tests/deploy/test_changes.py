@@ -37,6 +37,15 @@ def metric(page, name):
     return samples(ask(page, "/metrics").body.decode(), name)
 
 
+def listening_servers(process):
+    """The servers of `serve` whose ports are open."""
+    sockets = psutil.Process(process.pid).net_connections()
+    ports = {each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN}
+    lines = process.events("listening")
+    agents = {line["agent"] for line in lines if port_of(line["url"]) in ports}
+    return {agent.removeprefix("server-") for agent in agents if agent.startswith("server-")}
+
+
 def share_of(page, server):
     """Its part of all the bytes in the next two seconds."""
     before = metric(page, "server_sent_bytes_total")
@@ -155,10 +164,11 @@ def test_modelled_requests_all_finish_through_the_same_changes(site):
 
 @pytest.mark.slow
 def test_serve_reloads_and_a_download_moves_to_entirely_other_servers(site):
-    """The first two would take over a minute."""
+    """The first would take minutes. With no replica, its digest is not known before the reload."""
     large, small = site.put("/large", 40 * MB), site.put("/small", 1000)
-    for name in site.servers:
-        site.set_server(name, MB / 4)
+    site.servers = {}
+    site.set_server("s1", MB / 4)
+    site.set_file_type("front", "/*", ["s1"])
     site.write()
     with serve("--scenario", site.path, "--monitor") as (process, url):
         page = process.monitor_address()
@@ -172,14 +182,9 @@ def test_serve_reloads_and_a_download_moves_to_entirely_other_servers(site):
             reload(process)
             assert checksum(start + response.read()) == site.checksums[large]
         wait_for(lambda: metric(page, "server_sent_bytes_total").get("s3", 0) > 10 * MB, "s3")
-
-        def open_ports():
-            sockets = psutil.Process(process.pid).net_connections()
-            return {each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN}
-
-        ports = {line["agent"]: port_of(line["url"]) for line in process.events("listening")}
-        wanted = {port_of(url), ports["server-s3"], ports["server-s4"]}
-        wait_for(lambda: open_ports() == wanted, "the former servers' ports to close")
+        wait_for(lambda: listening_servers(process) == {"s3", "s4"}, "s1 to stop")
+        # Had the download stayed with s1, it would have found its port closed.
+        assert "Cannot connect" not in process.stderr
         assert "Traceback" not in process.stderr
 
 
@@ -268,9 +273,7 @@ def test_serve_takes_a_reload_as_it_starts_and_replaces_an_idle_server_unnoticed
         move_to("s2")
         process.signal(signal.SIGHUP)
         site.fetch(path)
-        process.wait_for_event("the scenario no longer has any of this process's agents")
-        process.wait_for_event("stopped")
+        wait_for(lambda: listening_servers(process) == {"s2"}, "s1 to stop")
         move_to("s3")
         process.signal(signal.SIGHUP)
-        while len(process.events("stopped")) < 2:
-            site.fetch(path)
+        wait_for(lambda: site.fetch(path) or listening_servers(process) == {"s3"}, "s2 to stop")
