@@ -25,12 +25,10 @@ class Supervisor:
         self._warn = warn
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def start(self, command: Command) -> asyncio.Task[None]:
-        """The task is done once the child has ended."""
+    def start(self, command: Command) -> None:
         task = asyncio.create_task(self._run(command))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
-        return task
 
     async def close(self) -> None:
         await cancel_all(self._tasks)
