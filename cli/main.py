@@ -2,9 +2,10 @@
 
 import sys
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from whittlecdn.cli import output
 from whittlecdn.cli.commands import (
@@ -25,7 +26,28 @@ from whittlecdn.cli.commands import (
 )
 from whittlecdn.scheduling.errors import InputError, RunError
 
+
+class _BareFlags:
+    """Typer's help shows a flag as `--json <bool>`, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Group(_BareFlags, TyperGroup):
+    """`whittlecdn` itself."""
+
+
+class _Subcommand(_BareFlags, TyperCommand):
+    """Any of its commands."""
+
+
 app = typer.Typer(
+    cls=_Group,
     help="A scheduler for content-delivery clusters that has no coordinator.",
     epilog="Start with: whittlecdn run trio",
     no_args_is_help=True,
@@ -38,6 +60,8 @@ for module in (
     *(compare, solve, simulate, tune, index),
     *(check, fit, generate),
 ):
+    for command in module.app.registered_commands:
+        command.cls = _Subcommand
     app.add_typer(module.app)
 
 

@@ -51,7 +51,9 @@ PolicyOption = Annotated[
         "--policy",
         envvar="WHITTLECDN_POLICY",
         metavar="POLICY",
-        help="whittle, sized, another name from docs/policies.md, or a file from `tune`.",
+        help="whittle, sized, max-weight, uniform, weighted, random, uniform-busy, weighted-busy, "
+        "random-busy, or a file from `tune`. These cannot run live: optimal, balanced-fair, "
+        "least-conn and two-choices.",
     ),
 ]
 DurationOption = Annotated[
