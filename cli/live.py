@@ -47,7 +47,9 @@ def warn_of_ignored_client_rates(scenario: Scenario) -> None:
         output.warn("modelled requests ignore client_rate; `simulate` and `compare` follow it")
 
 
-def print_summary(result: "LiveResult", source: str, as_json: bool) -> None:
+def print_summary(
+    result: "LiveResult", source: str, as_json: bool, note: str | None = None
+) -> None:
     if as_json:
         output.print_json(result)
         for warning in result.warnings:
@@ -57,6 +59,6 @@ def print_summary(result: "LiveResult", source: str, as_json: bool) -> None:
             f"{source} under {result.policy}: {figure(result.duration)} s "
             f"at speed-up {result.speedup:g}, seed {result.seed}"
         )
-        output.print_result(result, headline)
+        output.print_result(result, headline, note)
     if result.failure:
         raise RunError(result.failure)

@@ -24,6 +24,7 @@ stdout = Console(markup=False, highlight=False, emoji=False)
 stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 MOST_ROWS = 20
+_WIDEST_PROSE = 100
 
 
 def error(message: str) -> None:
@@ -36,6 +37,11 @@ def warn(message: str) -> None:
 
 def say(message: str) -> None:
     stdout.print(message, soft_wrap=True)
+
+
+def explain(paragraph: str, console: Console = stdout) -> None:
+    """Prose, wrapped to a width that is easy to read."""
+    console.print(paragraph, width=min(console.width, _WIDEST_PROSE))
 
 
 def print_json(document: BaseModel | dict[str, object]) -> None:
@@ -52,7 +58,7 @@ def table(label: str, *figures: str) -> Table:
     return made
 
 
-def print_result(result: "Result", headline: str) -> None:
+def print_result(result: "Result", headline: str, note: str | None = None) -> None:
     def cells(measures: "Measures") -> list[str]:
         counts = measures.requests_sent, measures.requests_done, measures.requests_refused
         figures = measures.cost, measures.mean_time, measures.p99_time
@@ -71,6 +77,8 @@ def print_result(result: "Result", headline: str) -> None:
     stdout.print(summary)
     if len(shown) < len(result.files):
         say(f"The {len(shown)} busiest of {len(result.files):,} file types; --json has them all.")
+    if note:
+        explain(f"\n{note}")
     for warning in result.warnings:
         stdout.print(f"\nWarning: {warning}", style="yellow", soft_wrap=True)
 

@@ -1,5 +1,6 @@
 """The options that name access logs, and the workload that they stand for."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -33,9 +34,15 @@ FieldOption = Annotated[
 
 
 def workload_for(
-    scenario: "Scenario", traces: list[Path] | None, fields: list[str] | None
+    scenario: "Scenario",
+    traces: list[Path] | None,
+    fields: list[str] | None,
+    only: Collection[str] = (),
 ) -> "Workload":
-    """The logs' requests, or the scenario's own synthetic ones if there are no logs."""
+    """The logs' requests, or the scenario's own synthetic ones if there are no logs.
+
+    `only` leaves out the logs' requests for other file types.
+    """
     if not traces:
         from whittlecdn.workload.synthetic import Synthetic
 
@@ -47,4 +54,4 @@ def workload_for(
     from whittlecdn.workload.logs.reader import Logs
     from whittlecdn.workload.trace import Trace
 
-    return Trace(scenario, Logs(traces, Hints.parse(fields or [])))
+    return Trace(scenario, Logs(traces, Hints.parse(fields or [])), only)

@@ -52,6 +52,8 @@ QUEUE = "Whittlecdn-Queue"
 """To a server: whose grant a request uses, percent-encoded. Empty from one that cannot bid."""
 REVISION = "Whittlecdn-Revision"
 """To a server or another queue: the revision of the sender's scenario."""
+REQUEST_ID = "X-Request-ID"
+"""From a client or a proxy: what the queue's log calls this request."""
 
 HEALTH_TARGET = "/?whittlecdn-health"
 """A query never names a file, so this hides none."""

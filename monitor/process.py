@@ -16,6 +16,7 @@ from whittlecdn.monitor.agent import MonitorAgent
 from whittlecdn.monitor.forecaster import keep_forecasting
 from whittlecdn.monitor.terminal_view import show_in_terminal
 from whittlecdn.monitor.web import Endpoint, Site
+from whittlecdn.protocol.messages import short_name
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -35,7 +36,7 @@ async def run_monitor(
 ) -> None:
     """Until `stop` is set. `read_tuned` gives the file that the agents run, if they run one."""
     incarnation = new_incarnation()
-    agent = MonitorAgent(incarnation[:6], cluster.scenario, cluster.log)
+    agent = MonitorAgent(short_name(incarnation), cluster.scenario, cluster.log)
     runner = make_runner(cluster, [agent], broker, health_file, incarnation)
     tuned = read_tuned(cluster.scenario)
 

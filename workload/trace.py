@@ -3,12 +3,12 @@
 import math
 import warnings
 from array import array
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats, Ints
-from whittlecdn.scheduling.errors import InputError, InputWarning, quoted
+from whittlecdn.scheduling.errors import InputError, InputWarning, listed, quoted
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.routing import Router
 from whittlecdn.scheduling.scenario import Scenario
@@ -29,7 +29,8 @@ _NO_FILE_TYPE = -1
 class Trace:
     """A workload that holds 21 bytes for each request, and each distinct path once."""
 
-    def __init__(self, scenario: Scenario, logs: Logs) -> None:
+    def __init__(self, scenario: Scenario, logs: Logs, only: Collection[str] = ()) -> None:
+        """With `only`, it keeps the requests of those file types, at their times in the whole."""
         self._paths, path_numbers, times, sizes, sources = _gathered(logs)
         self._file_of_path = _file_types(scenario, self._paths)
         routed = self._file_of_path[path_numbers] != _NO_FILE_TYPE
@@ -47,12 +48,18 @@ class Trace:
         # Path and size break ties, so that the order of the lines makes no difference.
         order = np.lexsort((sizes, path_numbers, times))
         order = order[routed[order]]
-        self._times = times[order] - math.floor(times[order[0]])
+        start = math.floor(times[order[0]])
+        self.span = math.floor(times[order[-1]] - start) + 1.0
+        if only:
+            is_wanted = np.isin(list(scenario.files), list(only))
+            order = order[is_wanted[self._file_of_path[path_numbers[order]]]]
+            if not len(order):
+                raise InputError(f"{logs.name}: no request is for {listed(list(only))}")
+        self._times = times[order] - start
         self._to_the_second = ~has_fractions[sources[order]]
         self._path_numbers = path_numbers[order].astype(np.int32)
         self._sizes = sizes[order]
 
-        self.span = math.floor(self._times[-1]) + 1.0
         self.request_rate = len(order) / self.span
         self._check_scale(scenario, logs.name)
         self._check_times(logs.name)

@@ -9,11 +9,22 @@ from dataclasses import replace
 
 from whittlecdn.agents.agent import NEVER, Agent, Log
 from whittlecdn.agents.load.cost_probe import CostProbe
+from whittlecdn.agents.load.outages import Outages
 from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sent
 from whittlecdn.agents.load.plan import Plan
-from whittlecdn.agents.load.speedup import lag_warning
-from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
-from whittlecdn.protocol.messages import AgentId, Message, Outcome, Reading, Role, Terms, agents_of
+from whittlecdn.agents.load.speedup import Delays
+from whittlecdn.agents.load.tally import FileTally, LiveResult, measures, restart_warning
+from whittlecdn.protocol.messages import (
+    AgentId,
+    Message,
+    Outcome,
+    Reading,
+    Role,
+    Terms,
+    agents_of,
+    request_id,
+    short_name,
+)
 from whittlecdn.scheduling.errors import listed
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
@@ -35,14 +46,16 @@ class LoadAgent(Agent):
         self, incarnation: str, scenario: Scenario, plan: Plan, speedup: float, log: Log, now: float
     ) -> None:
         listens: list[tuple[type[Message], str]] = [(Outcome, incarnation), (Reading, incarnation)]
-        super().__init__(AgentId(Role.LOAD, incarnation[:6]), log, listens, agents_of(scenario))
+        super().__init__(
+            AgentId(Role.LOAD, short_name(incarnation)), log, listens, agents_of(scenario)
+        )
         self.finished = False
         self.failure: str | None = None
         self.wake_at = self._check_at = now + _CHECK_INTERVAL_S
         self._scenario, self._plan, self._speedup = scenario, plan, speedup
         self._files = list(scenario.files)
         """In the order by which the workload numbers them."""
-        self._missing = dict.fromkeys(self.watches)
+        self._outages = Outages(self.watches, now)
         self._policy = "unknown"
         self._tallies = {file: FileTally() for file in scenario.files}
         self._cost_probe = CostProbe(self._tallies)
@@ -54,17 +67,17 @@ class LoadAgent(Agent):
         self._progress_at = now
         self._measured_from = 0.0
         self._sent = self._first_unpublished = 0
-        self._lateness = self._delay = 0.0
+        self._delays = Delays()
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
-        del self._missing[peer]
+        self._outages.found(peer, now)
         self._policy = terms.policy or self._policy
         if peer.role is Role.QUEUE:
             self._outbox += self._outstanding.of(peer.name)
         self._start_if_all_are_up(now)
 
     def peer_down(self, peer: AgentId, now: float) -> None:
-        self._missing[peer] = None
+        self._outages.lost(peer, now)
 
     def revise(self, scenario: Scenario, policy: Policy | None, now: float) -> None:
         """The unanswered requests of a file type that is gone count as refused."""
@@ -75,9 +88,8 @@ class LoadAgent(Agent):
         for file in scenario.files:
             self._tallies.setdefault(file, FileTally())
         self._cost_probe.follow(scenario.files)
-        live = set(self.watches) - self._missing.keys()
         self._scenario, self.watches = scenario, agents_of(scenario)
-        self._missing = dict.fromkeys(peer for peer in self.watches if peer not in live)
+        self._outages.watch(self.watches, now)
         self._start_if_all_are_up(now)
 
     def switch_to(self, workload: Workload) -> None:
@@ -117,7 +129,7 @@ class LoadAgent(Agent):
         messages: list[Message] = []
         for sent in self._outbox:
             if sent.id >= self._first_unpublished:
-                self._lateness += (now - sent.due_at) * self._speedup
+                self._delays.count_sent((now - sent.due_at) * self._speedup)
             if self._queue_is_up(sent.file) and (request := self._outstanding.message(sent)):
                 messages.append(request)
         self._outbox.clear()
@@ -144,9 +156,11 @@ class LoadAgent(Agent):
 
     def result(self, now: float) -> LiveResult:
         total = measures(self._tallies.values())
-        delay = self._delay / total.requests_done if total.requests_done else None
-        lateness = self._lateness / max(self._sent, 1)
-        warnings = [lag_warning(self._scenario, self._speedup, delay or 0, lateness)]
+        warnings = [
+            self._delays.warning(self._scenario, self._speedup),
+            *self._outages.warnings(now),
+            restart_warning(self._tallies),
+        ]
         if self._interrupted_at < NEVER:
             warnings.append(f"Stopped early, with {len(self._outstanding):,} requests unanswered.")
         return LiveResult(
@@ -158,7 +172,7 @@ class LoadAgent(Agent):
             warnings=list(filter(None, warnings)),
             files={file: measures([tally]) for file, tally in self._tallies.items()},
             speedup=self._speedup,
-            delay=delay,
+            delay=self._delays.mean,
             interrupted=self._interrupted_at < NEVER,
             failure=self.failure,
         )
@@ -168,11 +182,11 @@ class LoadAgent(Agent):
         return self._cost_probe.closed and self._interrupted_at == NEVER
 
     def _start_if_all_are_up(self, now: float) -> None:
-        if not self._missing and self._started_at == NEVER:
+        if not self._outages.missing and self._started_at == NEVER:
             self._start(now)
 
     def _start(self, now: float) -> None:
-        self._started_at = self._progress_at = now
+        self._started_at = self._progress_at = self._outages.started_at = now
         self._cost_probe.open(now)
         self.log.info(
             "started sending",
@@ -216,6 +230,9 @@ class LoadAgent(Agent):
         self._sent += 1
         self._tallies[file].sent += 1
         self._outbox.append(sent)
+        self.log.debug(
+            "sent", request=request_id(self.identity.name, sent.id), file=file, size=size
+        )
         if len(self._outstanding) < MAX_OUTSTANDING:
             self._outstanding.add(sent, now)
         else:
@@ -224,25 +241,29 @@ class LoadAgent(Agent):
     def _count(self, sent: Sent, outcome: Outcome, now: float) -> None:
         self._progress_at = now
         tally = self._tallies[sent.file]
+        request = request_id(self.identity.name, sent.id)
         if outcome.time is None:
             tally.refused += 1
+            self.log.debug("refused", request=request, file=sent.file)
             return
         tally.done += 1
         time = (now - sent.due_at) * self._speedup
-        self._delay += max(time - outcome.time, 0)
+        self.log.debug("answered", request=request, file=sent.file, took=time)
+        was_up = self._outages.has_been_up(AgentId(Role.QUEUE, sent.file), since=sent.due_at)
+        self._delays.count_done(max(time - outcome.time, 0), met_outage=not was_up)
         if sent.due_at >= self._wall_time(self._measured_from):
             tally.times.add(time)
 
     def _queue_is_up(self, file: str) -> bool:
-        return (Role.QUEUE, file) not in self._missing
+        return (Role.QUEUE, file) not in self._outages.missing
 
     def _check_on_cluster(self, now: float) -> None:
         """After a timeout, start without the agents that are missing, or give up on them."""
-        if not self._missing:
+        if not self._outages.missing:
             self._progress_at = now
             return
         waited_s = now - self._progress_at
-        missing = listed([str(peer) for peer in self._missing])
+        missing = listed([str(peer) for peer in self._outages.missing])
         if self._started_at == NEVER:
             if waited_s > _WAIT_FOR_ALL_S and any(map(self._queue_is_up, self._scenario.files)):
                 self.log.warning("starting without", peers=missing)
@@ -264,7 +285,7 @@ class LoadAgent(Agent):
         def is_served(file: str) -> bool:
             servers = self._scenario.files[file].servers
             return self._queue_is_up(file) and any(
-                (Role.SERVER, s) not in self._missing for s in servers
+                (Role.SERVER, s) not in self._outages.missing for s in servers
             )
 
         return not any(map(is_served, self._outstanding.files()))

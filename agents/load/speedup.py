@@ -1,9 +1,10 @@
 """How fast a scenario can be run live before the control loop's delay shows in its cost.
 
-What counts is the delay as a share of the time to serve one request; see docs/scale.md.
+What counts is the delay as a share of the time to serve one request; see docs/clusters.md.
 """
 
 import math
+from dataclasses import dataclass
 
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -32,7 +33,45 @@ def safe_speedup(scenario: Scenario, request_rate: float, *, embedded: bool = Fa
     return _rounded(min(by_delay, by_volume, _FASTEST_DEFAULT))
 
 
-def lag_warning(scenario: Scenario, speedup: float, delay: float, lateness: float) -> str | None:
+@dataclass(slots=True)
+class _Average:
+    total: float = 0.0
+    count: int = 0
+
+    def add(self, value: float) -> None:
+        self.total += value
+        self.count += 1
+
+    @property
+    def mean(self) -> float:
+        return self.total / max(self.count, 1)
+
+
+class Delays:
+    """The scenario seconds that requests lose outside their queues: sent late, or in transit."""
+
+    def __init__(self) -> None:
+        self._lateness, self._of_all, self._without_outage = _Average(), _Average(), _Average()
+
+    def count_sent(self, lateness: float) -> None:
+        self._lateness.add(lateness)
+
+    def count_done(self, delay: float, *, met_outage: bool) -> None:
+        self._of_all.add(delay)
+        if not met_outage:
+            self._without_outage.add(delay)
+
+    @property
+    def mean(self) -> float | None:
+        return self._of_all.mean if self._of_all.count else None
+
+    def warning(self, scenario: Scenario, speedup: float) -> str | None:
+        """A wait for a queue that was down is left out, since no speed-up would shorten it."""
+        lateness = self._lateness.mean
+        return _lag_warning(scenario, speedup, max(self._without_outage.mean, lateness), lateness)
+
+
+def _lag_warning(scenario: Scenario, speedup: float, delay: float, lateness: float) -> str | None:
     """A warning if the mean `delay` distorts the cost. `lateness` is the generator's part of it."""
     serving = service_time(scenario)
     if delay < _WORRYING_DELAY_SHARE * serving:

@@ -1,9 +1,10 @@
 """What a load generator has measured, and the result that it adds up to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from whittlecdn.protocol.messages import Reading
+from whittlecdn.scheduling.errors import listed
 from whittlecdn.workload.histogram import Histogram
 from whittlecdn.workload.result import Measures, Result
 
@@ -45,6 +46,17 @@ class FileTally:
         if self.opening and self.opening[0] == queue:
             cost, seconds = cost - self.opening[1].cost, seconds - self.opening[1].clock
         return cost / seconds if seconds > 0 else None
+
+
+def restart_warning(tallies: Mapping[str, FileTally]) -> str | None:
+    restarted = [
+        file
+        for file, tally in tallies.items()
+        if tally.opening and tally.closing and tally.opening[0] != tally.closing[0]
+    ]
+    if not restarted:
+        return None
+    return f"The cost of {listed(restarted)} covers only the time since its queue was restarted."
 
 
 def measures(tallies: Iterable[FileTally]) -> Measures:

@@ -10,7 +10,10 @@ _REFUSAL_WARNING_INTERVAL_S = 5
 
 
 class Ledger:
-    """Counts requests and integrates their cost. The transfer writes it; the agent publishes it."""
+    """Counts requests and integrates their cost. The transfer writes it; the agent publishes it.
+
+    A `request` is the id by which the log names one.
+    """
 
     def __init__(self, cost: Cost, limit: int, speedup: float, log: Log, now: float) -> None:
         self.speedup = speedup
@@ -38,12 +41,12 @@ class Ledger:
         elapsed = (now - self._accrued_until) * self.speedup
         return self._cost + self._cost_function(self.length) * elapsed
 
-    def admit(self, size: float, now: float) -> bool:
+    def admit(self, request: str, size: float, now: float) -> bool:
         """Record an arrival; false if the queue is full and the request must be refused."""
         self.arrived += 1
         if self.length < self._limit:
             self._change_length(+1, now)
-            self._log.debug("arrived", size=size, length=self.length)
+            self._log.debug("arrived", request=request, size=size, length=self.length)
             return True
         self.refused += 1
         self.changed = True
@@ -52,19 +55,19 @@ class Ledger:
             self._log.warning("refused, the queue is full", limit=self._limit, so_far=self.refused)
         return False
 
-    def depart(self, arrived_at: float, now: float) -> float:
+    def depart(self, request: str, arrived_at: float, now: float) -> float:
         """Record a finished request, and return the scenario seconds that it took."""
         time = (now - arrived_at) * self.speedup
         self.done += 1
         self.times.append(time)
         self._change_length(-1, now)
-        self._log.debug("departed", took=time, length=self.length)
+        self._log.debug("departed", request=request, took=time, length=self.length)
         return time
 
-    def abandon(self, now: float) -> None:
+    def abandon(self, request: str, now: float) -> None:
         """Remove a request without counting it as done, as when its client hangs up."""
         self._change_length(-1, now)
-        self._log.debug("abandoned", length=self.length)
+        self._log.debug("abandoned", request=request, length=self.length)
 
     def change_cost(self, cost: Cost, now: float) -> None:
         """From now on. What has accrued so far stands."""

@@ -8,7 +8,7 @@ from whittlecdn.agents.queue.deduplication import Deduplicator
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.service_order import ServiceOrder
 from whittlecdn.agents.queue.transfer import Transfer
-from whittlecdn.protocol.messages import Outcome, Request, unchecked
+from whittlecdn.protocol.messages import Outcome, Request, request_id, unchecked
 from whittlecdn.scheduling.order import Discipline
 
 _new_outcome = unchecked(Outcome)
@@ -47,7 +47,7 @@ class ModelledTransfer(Transfer):
         if self._is_draining or not self._deduplicator.is_new(sender, request):
             if outcome := self._deduplicator.outcome(sender, request.id):
                 self._outcomes[sender, request.id] = outcome
-        elif self.ledger.admit(request.size, now):
+        elif self.ledger.admit(request_id(sender, request.id), request.size, now):
             self._advance(now)
             self._jobs.add(_Job(sender, request.id, now), request.size)
             self.emptied_at = None
@@ -69,13 +69,14 @@ class ModelledTransfer(Transfer):
         while self._jobs:
             job = self._jobs.pop_leader()
             self._deduplicator.forget(job.sender, job.id)
-            self.ledger.abandon(now)
+            self.ledger.abandon(request_id(job.sender, job.id), now)
         self._schedule_departure(now)
 
     def wake(self, now: float) -> None:
         self._advance(now)
         job = self._jobs.pop_leader()
-        self._answer(job.sender, job.id, self.ledger.depart(job.arrived_at, now))
+        time = self.ledger.depart(request_id(job.sender, job.id), job.arrived_at, now)
+        self._answer(job.sender, job.id, time)
         self.emptied_at = None if self._jobs else now
         self._schedule_departure(now)
 
@@ -86,10 +87,10 @@ class ModelledTransfer(Transfer):
         self._outcomes.clear()
         return outcomes
 
-    def _answer(self, sender: str, request_id: int, time: float | None) -> None:
-        outcome = _new_outcome(to=sender, file=self._file, id=request_id, time=time)
+    def _answer(self, sender: str, number: int, time: float | None) -> None:
+        outcome = _new_outcome(to=sender, file=self._file, id=number, time=time)
         self._deduplicator.record(outcome)
-        self._outcomes[sender, request_id] = outcome
+        self._outcomes[sender, number] = outcome
 
     def _advance(self, now: float) -> None:
         if self._rate:

@@ -27,7 +27,7 @@ from whittlecdn.cli.options import (
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.deploy.deployment import Deployment
-from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.errors import InputError, listed, unknown
 
 if TYPE_CHECKING:
     import asyncio
@@ -36,6 +36,11 @@ if TYPE_CHECKING:
     from whittlecdn.scheduling.scenario import Scenario
 
 app = typer.Typer()
+
+_SHARED_COST = (
+    "Counts and times are of this generator's requests, in scenario seconds. "
+    "The cost is the whole cluster's, so it includes any other generator's requests."
+)
 
 FreshSeedOption = Annotated[
     int | None,
@@ -47,6 +52,14 @@ FreshSeedOption = Annotated[
 ]
 RateFactorOption = Annotated[
     float, typer.Option(callback=within(0, 1e6), help="Multiplies the scenario's arrival rates.")
+]
+OnlyOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--only",
+        metavar="NAME",
+        help="Send to this file type alone; --rate-factor makes it a crowd. May be repeated.",
+    ),
 ]
 UrlOption = Annotated[
     str | None,
@@ -79,6 +92,7 @@ def load(
     speedup: SpeedupOption = None,
     seed: FreshSeedOption = None,
     rate_factor: RateFactorOption = 1.0,
+    only: OnlyOption = None,
     trace: TraceOption = None,
     field: FieldOption = None,
     allow_overload: AllowOverloadOption = False,
@@ -112,10 +126,19 @@ def load(
         scenario = scenario.with_client_rate(client_rate)
     elif not url:
         live.warn_of_ignored_client_rates(scenario)
-    offered = scenario.scaled(rate_factor)
-    live.refuse_overload(offered, allow_overload)
-    workload = workload_for(offered, trace, field)
+    _check_names(scenario, only or [], need_rates=not trace)
+
+    def offered_by(stated: "Scenario") -> "Scenario":
+        wanted = set(only or stated.files)
+        scaled = stated.scaled({name: rate_factor * (name in wanted) for name in stated.files})
+        live.refuse_overload(scaled, allow_overload)
+        return scaled
+
+    offered = offered_by(scenario)
+    workload = workload_for(offered, trace, field, only or ())
     speedup = speedup or 1.0
+    if not url:
+        deployment = deployment.with_log_level_for(workload.request_rate * speedup)
     window = Window.of(workload, duration, warmup, live.DEFAULT_WALL_SECONDS * speedup)
     plan = Plan(workload, window, secrets.randbits(32) if seed is None else seed)
     cluster = deployment.join(source, scenario, speedup=speedup)
@@ -123,8 +146,7 @@ def load(
     reloader.read = lambda: dataclasses.replace(cluster, scenario=load_scenario(source))
 
     def traffic(revised: "Scenario", start: float) -> Synthetic:
-        live.refuse_overload(scaled := revised.scaled(rate_factor), allow_overload)
-        return Synthetic(scaled, start)
+        return Synthetic(offered_by(revised), start)
 
     async def main(stop: "asyncio.Event") -> "LiveResult":
         with output.progress("sending") as progress:
@@ -147,7 +169,16 @@ def load(
                 traffic=None if trace else traffic,
             )
 
-    live.print_summary(run_process(main, supervised=deployment.supervised), source, as_json)
+    result = run_process(main, supervised=deployment.supervised)
+    live.print_summary(result, source, as_json, note=None if url else _SHARED_COST)
+
+
+def _check_names(scenario: "Scenario", only: list[str], *, need_rates: bool) -> None:
+    for name in only:
+        if name not in scenario.files:
+            raise InputError(f"--only: {unknown('file type', name, scenario.files)}")
+    if only and need_rates and not scenario.total_arrival_rate(only):
+        raise InputError(f"--only: the scenario gives {listed(only)} no arrival_rate to send at")
 
 
 def _url(scenario: "Scenario", source: str, given: str | None, modelled: bool) -> str | None:

@@ -1,5 +1,6 @@
 """The access log, in the combined format of Apache and nginx."""
 
+import itertools
 import re
 import sys
 import time
@@ -12,10 +13,12 @@ from typing import BinaryIO
 from aiohttp import web
 
 from whittlecdn.agents.agent import Log
-from whittlecdn.delivery.wire import FORWARDED
+from whittlecdn.delivery.wire import FORWARDED, REQUEST_ID
 from whittlecdn.scheduling.errors import InputError
 
 CLIENT_HUNG_UP = 499
+_LONGEST_ID = 128
+_NUMBERS = itertools.count()
 _UNSAFE = re.compile(rb'[^ -~]|["\\]')
 
 
@@ -30,6 +33,12 @@ class AccessRecord:
     body_bytes: int = 0
     forwarded: bool = False
     """Answered by another process, which logs it."""
+    number: int = field(default_factory=_NUMBERS.__next__)
+
+    @property
+    def id(self) -> str:
+        """What the queue's log calls it: the client's own id, or else its number in the process."""
+        return self.request.headers.get(REQUEST_ID, "")[:_LONGEST_ID] or f"{self.number:06d}"
 
 
 def format_line(record: AccessRecord) -> str:

@@ -86,9 +86,9 @@ class Dispatcher:
             self._step()
 
     @contextlib.contextmanager
-    def counting(self, path: str, size: int | None) -> Iterator[Callable[[], None]]:
+    def counting(self, request: str, path: str, size: int | None) -> Iterator[Callable[[], None]]:
         """Keep a place for a response that takes no pieces. Call the result if it completes."""
-        download = Download(path, [range(size or 1)], {}, clock())
+        download = Download(request, path, [range(size or 1)], {}, clock())
         # As a stalled download, it is given no turn and the queue does not bid for it.
         download.stalled = True
         with self.holding(download):
@@ -100,12 +100,12 @@ class Dispatcher:
             return None
         return self._origins.read_now(self.agent.file, path, sources, span)
 
-    def count_served(self, size: int) -> None:
+    def count_served(self, request: str, size: int) -> None:
         """Count a request whose bytes are all at hand, so that it leaves as it arrives."""
         now, ledger = clock(), self._transfer.ledger
         self._estimator.count(size, now)
-        if is_admitted := ledger.admit(size, now):
-            ledger.depart(now, now)
+        if is_admitted := ledger.admit(request, size, now):
+            ledger.depart(request, now, now)
         self._publish(now)
         if not is_admitted:
             raise QueueFullError

@@ -23,8 +23,15 @@ class Download:
     """
 
     def __init__(
-        self, path: str, spans: Sequence[range], sources: Mapping[str, str], now: float
+        self,
+        request: str,
+        path: str,
+        spans: Sequence[range],
+        sources: Mapping[str, str],
+        now: float,
     ) -> None:
+        self.request = request
+        """Its id in the log."""
         self.path = path
         self.spans = spans
         self._starts = [0, *itertools.accumulate(map(len, spans))]

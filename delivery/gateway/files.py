@@ -80,7 +80,7 @@ class FileResponder:
             self._replicas.comparisons.begin(path, version)
         if body := _at_hand(queue, path, version, plan, first_bytes):
             await self._confirm(survey, version)
-            queue.count_served(len(body))
+            queue.count_served(record.id, len(body))
             return web.Response(status=plan.status, headers=plan.headers, body=body)
         if len(first_bytes) == version.copy.size or (version.sources and may_pool):
             return await self._pool(record, queue, survey, version, plan)
@@ -126,7 +126,8 @@ class FileResponder:
         plan: ResponsePlan,
     ) -> web.StreamResponse:
         path = survey.path
-        download = Download(path, [part.span for part in plan.parts], version.sources, clock())
+        spans = [part.span for part in plan.parts]
+        download = Download(record.id, path, spans, version.sources, clock())
         download.preload(survey.first_bytes_of(version), clock())
         sources = SourceTracker(download, version, queue, self._replicas)
         with (
@@ -151,7 +152,7 @@ class FileResponder:
         self, record: AccessRecord, queue: Dispatcher, survey: Survey, version: Version
     ) -> web.StreamResponse:
         *others, last = by_preference(self._replicas.origins, version.holders)
-        with queue.counting(survey.path, version.copy.size) as finish:
+        with queue.counting(record.id, survey.path, version.copy.size) as finish:
             for link in others:
                 with contextlib.suppress(NoServerError):
                     return await self._relay_from(link, record, survey, finish)

@@ -12,10 +12,10 @@ from aiohttp import web
 from whittlecdn.delivery.gateway.access_log import AccessRecord
 from whittlecdn.delivery.listener import SEND_TIMEOUT_S, abort, announce_close, error_response
 from whittlecdn.delivery.session import address
-from whittlecdn.delivery.wire import FORWARDED, REVISION, query_of
+from whittlecdn.delivery.wire import FORWARDED, REQUEST_ID, REVISION, query_of
 
 _TIMEOUT = aiohttp.ClientTimeout(sock_connect=2, sock_read=60)
-_PASSED_ON = {"range", "referer", "user-agent"}
+_PASSED_ON = {"range", "referer", "user-agent", REQUEST_ID.lower()}
 _HOP_BY_HOP = {"connection", "keep-alive", "transfer-encoding"}
 
 

@@ -75,7 +75,7 @@ class PieceScheduler(Transfer):
         self.on_regrant()
 
     def admit(self, download: Download, now: float) -> bool:
-        if not self.ledger.admit(download.size, now):
+        if not self.ledger.admit(download.request, download.size, now):
             return False
         # Distant servers would stand idle while the read-ahead grew from its usual start.
         in_transit = sum(flow.speed * flow.link.estimate.round_trip_s for flow in self._upstreams)
@@ -89,9 +89,9 @@ class PieceScheduler(Transfer):
         self._waiting.remove(download)
         download.close()
         if download.finished:
-            self.ledger.depart(download.arrived_at, now)
+            self.ledger.depart(download.request, download.arrived_at, now)
         else:
-            self.ledger.abandon(now)
+            self.ledger.abandon(download.request, now)
 
     def reschedule(self, download: Download) -> None:
         """Call after changing a download."""

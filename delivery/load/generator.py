@@ -4,6 +4,7 @@ It is open-loop, like the modelled load. The cost is integrated here, over reque
 """
 
 import asyncio
+import itertools
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -11,17 +12,20 @@ from http import HTTPStatus
 
 import aiohttp
 
+from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.load import Plan
 from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.connections import raise_open_file_limit
+from whittlecdn.agents.runtime.log_output import make_log
+from whittlecdn.agents.runtime.process import new_incarnation
 from whittlecdn.agents.runtime.tasks import clock, first_of
 from whittlecdn.delivery import wire
 from whittlecdn.delivery.load.targets import Target
 from whittlecdn.delivery.origin.rate_limiter import TokenBucket
 from whittlecdn.delivery.session import address, client_session
-from whittlecdn.protocol.messages import Reading
+from whittlecdn.protocol.messages import Reading, request_id
 from whittlecdn.scheduling.errors import InputError
 
 MAX_CONNECTIONS = 20_000
@@ -44,8 +48,11 @@ class HttpLoadGenerator:
         self._policy = "unknown"
         self._started_at = self._ended_at = clock()
         self._tallies = {name: FileTally() for name in cluster.scenario.files}
+        self._incarnation, self._numbers = new_incarnation(), itertools.count()
+        # These ledgers only integrate the cost. Their events are a queue's, and would mislead here.
+        silent = make_log(LogLevel.ERROR)
         self._ledgers = {
-            name: Ledger(file.cost, sys.maxsize, self._speedup, self._log, self._started_at)
+            name: Ledger(file.cost, sys.maxsize, self._speedup, silent, self._started_at)
             for name, file in cluster.scenario.files.items()
         }
         self._requests: set[asyncio.Task[None]] = set()
@@ -132,20 +139,26 @@ class HttpLoadGenerator:
     async def _request(self, session: aiohttp.ClientSession, target: Target) -> None:
         ledger, tally = self._ledgers[target.file], self._tallies[target.file]
         self._lateness += self._time_at(clock()) - target.time
-        ledger.admit(target.most_bytes or 0, clock())
-        status = await self._download(session, target)
-        ledger.abandon(clock())
+        request = request_id(self._incarnation, next(self._numbers))
+        self._log.debug("sent", request=request, file=target.file, path=target.path)
+        ledger.admit(request, target.most_bytes or 0, clock())
+        status = await self._download(session, target, request)
+        ledger.abandon(request, clock())
+        time = self._time_at(clock()) - target.time
+        self._log.debug("answered", request=request, file=target.file, status=status, took=time)
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
             tally.done += 1
             if target.time >= self._plan.window.warmup:
-                tally.times.add(self._time_at(clock()) - target.time)
+                tally.times.add(time)
         elif status == HTTPStatus.SERVICE_UNAVAILABLE:
             tally.refused += 1
         else:
             self._fail(target, f"answered with status {status}" if status else "broken off")
 
-    async def _download(self, session: aiohttp.ClientSession, target: Target) -> int | None:
-        headers = {"User-Agent": "whittlecdn load"}
+    async def _download(
+        self, session: aiohttp.ClientSession, target: Target, request: str
+    ) -> int | None:
+        headers = {"User-Agent": "whittlecdn load", wire.REQUEST_ID: request}
         if target.most_bytes:
             headers["Range"] = f"bytes=0-{target.most_bytes - 1}"
         url = address(self._url, "/" + target.path.lstrip("/"))

@@ -93,6 +93,8 @@ def test_run_restarts_its_broker_if_that_dies():
         (["queue", "trio", "f4"], "unknown file type 'f4'"),
         (["server", "trio", "--shard", "3/2"], "--shard must be"),
         (["load", "trio", "--rate-factor", 2], "overloaded"),
+        (["load", "trio", "--only", "f1", "--rate-factor", 6], "{f1} offer 0.6"),
+        (["load", "trio", "--only", "F1"], "--only: unknown file type 'F1'; did you mean 'f1'"),
     ],
     ids=lambda value: " ".join(map(str, value)) if isinstance(value, list) else "",
 )

@@ -74,7 +74,9 @@ class World:
             queue.regrant(rates, self.now)
 
     def start(self, file, size):
-        download = Download("/x", [range(int(size))], dict.fromkeys(self.agents, "stamp"), self.now)
+        download = Download(
+            "id", "/x", [range(int(size))], dict.fromkeys(self.agents, "stamp"), self.now
+        )
         assert self.queues[file].admit(download, self.now)
         return download
 
@@ -308,7 +310,7 @@ def test_only_servers_that_answer_and_hold_the_same_bytes_are_asked():
     ("speed", "most"), [(MB, 0.5 * MB), (10**12, MAX_READ_AHEAD_BYTES + 2**20)]
 )
 def test_a_download_holds_only_what_its_client_will_soon_take(speed, most):
-    download, asked_upto, held = Download("/x", [range(10**12)], {}, 0), 0, []
+    download, asked_upto, held = Download("id", "/x", [range(10**12)], {}, 0), 0, []
     while download.position < 60 * MB:
         while download.wants_service:
             start, asked_upto = download.claim(2**20)
@@ -319,7 +321,7 @@ def test_a_download_holds_only_what_its_client_will_soon_take(speed, most):
 
 
 def test_a_long_stall_frees_what_was_fetched():
-    download = Download("/x", [range(5 * MB)], {}, 0)
+    download = Download("id", "/x", [range(5 * MB)], {}, 0)
     start, end = download.claim(MB)
     download.receive(start, bytes(end - start), 0)
     download.release_buffers()
@@ -332,7 +334,7 @@ def test_pieces_come_out_in_order_whatever_befalls_them(seed, span_count, preloa
     rng = Random(seed)
     content = rng.randbytes(2000)
     spans = [range(*sorted(rng.sample(range(2001), 2))) for _ in range(span_count)]
-    download, out, body = Download("/x", spans, {}, 0), [], b""
+    download, out, body = Download("id", "/x", spans, {}, 0), [], b""
     download.preload(content[:preloaded], 0)
     while not download.finished:
         if download.wants_service and rng.random() < 0.5:
