@@ -5,7 +5,8 @@ FOLDERS := cli deploy delivery monitor evaluation agents broker protocol workloa
 .PHONY: run mirrors test test-slow test-compose test-hosts lint paper bench clean compiled
 
 run: .venv/product
-	$(BIN)/whittlecdn run trio
+	rm -rf build/logs
+	$(BIN)/whittlecdn run trio --terminal --log-dir build/logs
 
 mirrors: .venv/product
 	$(BIN)/python -m examples.mirrors

@@ -84,10 +84,11 @@ def print_result(result: "Result", headline: str, note: str | None = None) -> No
 
 
 @contextmanager
-def progress(description: str) -> Iterator[Callable[[float], None]]:
+def progress(description: str, *, shown: bool = True) -> Iterator[Callable[[float], None]]:
     """A progress bar, on a terminal only. Yields a function to call with the fraction done."""
     from rich.progress import Progress
 
-    with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
+    hidden = not (shown and stderr.is_terminal)
+    with Progress(console=stderr, transient=True, disable=hidden) as bar:
         task = bar.add_task(description, total=1)
         yield lambda fraction: bar.update(task, completed=fraction)

@@ -8,7 +8,7 @@ from whittlecdn.agents.agent import Agent
 from whittlecdn.agents.load import Plan
 from whittlecdn.agents.load.tally import LiveResult
 from whittlecdn.agents.runtime.cluster import Cluster
-from whittlecdn.agents.runtime.process import make_runner, run_process, send_load
+from whittlecdn.agents.runtime.process import make_runner, send_load
 from whittlecdn.agents.runtime.reloader import Reloader
 from whittlecdn.agents.runtime.service import Service, until
 from whittlecdn.agents.runtime.tasks import clock
@@ -71,40 +71,40 @@ def host_servers(hosting: Hosting, cluster: Cluster, selection: Selection, seed:
     hosting.run(contextlib.nullcontext(process))
 
 
-def run_under_load(
+async def run_under_load(
     deployment: Deployment,
     cluster: Cluster,
     plan: Plan,
+    stop: asyncio.Event,
     *,
     source: str,
     policy: str,
     workers: int,
     monitoring: Monitoring,
+    terminal: bool,
     warn: Warn,
+    on_start: Callable[[], None],
     on_progress: Callable[[float], None],
     reloader: Reloader,
 ) -> LiveResult:
     """A whole cluster on this machine. `source` and `policy` are what child processes load."""
     commands = _worker_commands(cluster, source, policy, plan.seed, workers) if workers > 1 else []
-    commands += monitor_commands(source, [f"--policy={policy}"], monitoring)
-
-    async def main(stop: asyncio.Event) -> LiveResult:
-        own_agents = cluster.all_agents(plan.seed, clock()) if workers == 1 else []
-        async with supervising(deployment, warn) as supervisor:
-            for command in commands:
-                supervisor.start(command)
-            return await send_load(
-                cluster,
-                plan,
-                supervisor.broker,
-                stop,
-                beside=own_agents,
-                health_file=deployment.health_file,
-                on_progress=on_progress,
-                reloader=reloader,
-            )
-
-    return run_process(main)
+    commands += monitor_commands(source, [f"--policy={policy}"], monitoring, terminal=terminal)
+    own_agents = cluster.all_agents(plan.seed, clock()) if workers == 1 else []
+    async with supervising(deployment, warn) as supervisor:
+        on_start()
+        for command in commands:
+            supervisor.start(command)
+        return await send_load(
+            cluster,
+            plan,
+            supervisor.broker,
+            stop,
+            beside=own_agents,
+            health_file=deployment.health_file,
+            on_progress=on_progress,
+            reloader=reloader,
+        )
 
 
 def _worker_commands(

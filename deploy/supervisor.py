@@ -62,10 +62,13 @@ def sharded(role: str, options: Sequence[str], source: str, count: int) -> list[
     ]
 
 
-def monitor_commands(source: str, options: Sequence[str], monitoring: Monitoring) -> list[Command]:
+def monitor_commands(
+    source: str, options: Sequence[str], monitoring: Monitoring, *, terminal: bool = False
+) -> list[Command]:
     """The monitor's command, if it is wanted. It runs apart, so that it cannot delay an agent."""
-    if not monitoring.is_wanted:
-        return []
-    # The host is spelt out, or WHITTLECDN_HOST, which is meant for clients, would expose the page.
-    address = f"--host={monitoring.monitor_host or LOOPBACK}", f"--port={monitoring.monitor_port}"
-    return [["monitor", *options, *address, "--", source]]
+    views = ["--terminal"] if terminal else []
+    if monitoring.is_wanted:
+        # Spelt out, or WHITTLECDN_HOST, which is meant for clients, would expose the page.
+        host = monitoring.monitor_host or LOOPBACK
+        views += [f"--host={host}", f"--port={monitoring.monitor_port}"]
+    return [["monitor", *options, *views, "--", source]] if views else []

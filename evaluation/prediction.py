@@ -1,4 +1,4 @@
-"""A quick forecast of a cluster's cost, for the monitor to draw beside the live one."""
+"""A quick forecast of a cluster's cost, to set beside the live one."""
 
 from contextlib import suppress
 
@@ -18,19 +18,22 @@ _FEWEST_REQUESTS_PER_FILE = 50
 
 
 def predicted_cost(
-    scenario: ScenarioLike, policy: PolicyLike, order: Order | None = None
+    scenario: ScenarioLike,
+    policy: PolicyLike,
+    order: Order | None = None,
+    guard: float | None = None,
 ) -> float | None:
     """The long-run cost within a few seconds; None if it is unstable or cannot be had so soon."""
     scenario = as_scenario(scenario)
     if scenario.limits_clients and not scenario.serves_files:  # Modelled agents ignore them.
         scenario = scenario.with_client_rate(None)
-    order = Discipline.of(order, None, real=scenario.serves_files).order
+    discipline = Discipline.of(order, guard, real=scenario.serves_files)
     policy = as_policy(policy, scenario)
     files, stored = scenario.files.values(), [len(on) for on in scenario.stored_on.values()]
     rate = scenario.total_arrival_rate()
     if not rate or sum(stored) > _MOST_REPLICAS or any(file.estimated for file in files):
         return None
-    if order is Order.FIFO:
+    if discipline.order is Order.FIFO:
         with suppress(NotSolvableError, RunError):
             return solve(scenario, policy, most_states=_MOST_STATES).cost
 
@@ -42,7 +45,12 @@ def predicted_cost(
     steady = type(scenario)(servers=scenario.servers, files=scenario.files)
     with suppress(InputError, RunError):
         run = simulate(
-            steady, policy, duration=requests / rate, replications=_REPLICATIONS, order=order
+            steady,
+            policy,
+            duration=requests / rate,
+            replications=_REPLICATIONS,
+            order=discipline.order,
+            guard=discipline.guard,
         )
         return run.cost if run.stable else None
     return None

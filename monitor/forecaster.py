@@ -1,19 +1,19 @@
 """Keeps the monitor supplied with the model's prediction for the load that it observes."""
 
 import asyncio
-import contextlib
-import json
-import pickle
+import functools
 from collections.abc import Awaitable, Callable
 
 import numpy as np
 
+from whittlecdn.agents.runtime.background import in_background
 from whittlecdn.agents.runtime.tasks import clock
-from whittlecdn.broker.children import child_process
 from whittlecdn.monitor.agent import MonitorAgent
 from whittlecdn.monitor.forecast import Forecast, offered_rates
+from whittlecdn.monitor.offered_cost import cost_at_rates
 from whittlecdn.protocol.messages import Terms
 from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -31,23 +31,13 @@ class NoPredictionError(Exception):
 
 
 async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
-    """In a process, since a thread would hold the GIL, delay heartbeats, and resist cancelling."""
-    async with child_process("whittlecdn.monitor.prediction_worker") as child:
-        assert child.stdin and child.stdout
-        try:
-            child.stdin.write(pickle.dumps((scenario, policy, rates)))
-            answer = await asyncio.wait_for(child.stdout.read(), _LONGEST_PREDICTION_S)
-        except TimeoutError:
-            raise NoPredictionError("the model takes too long to compute") from None
-        except asyncio.CancelledError:
-            with contextlib.suppress(ProcessLookupError):
-                child.kill()
-            raise
-    match json.loads(answer or '"the model could not be computed"'):
-        case str(reason):
-            raise NoPredictionError(reason)
-        case cost:
-            return None if cost is None else float(cost)
+    call = functools.partial(cost_at_rates, scenario, policy, rates)
+    try:
+        return await asyncio.wait_for(in_background(call), _LONGEST_PREDICTION_S)
+    except TimeoutError:
+        raise NoPredictionError("the model takes too long to compute") from None
+    except RunError as error:
+        raise NoPredictionError(str(error)) from None
 
 
 class Forecaster:

@@ -53,7 +53,9 @@ async def run_monitor(
             url = await stack.enter_async_context(Site(agent, runner, title).serving(page))
             on_listening(url)
             title += f" at {url}"
-        views = [show_in_terminal(terminal, agent, runner, title)] if terminal else []
+        views = []
+        if terminal:
+            views = [show_in_terminal(terminal, agent, runner, title, inline=cluster.supervised)]
         await first_of(
             runner.run(),
             stop.wait(),

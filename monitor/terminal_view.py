@@ -21,25 +21,30 @@ from whittlecdn.scheduling.units import figure
 _REDRAW_INTERVAL_S, _PRINT_INTERVAL_S = 0.5, 2.0
 _LINES_AROUND_TABLES = 8
 _FEWEST_EVENTS = 3
+_INLINE_HEIGHT = 24
 _LONGEST_NAME, _LONGEST_NAME_IN_CELL, _KEPT_AT_END = 18, 10, 3
 _SPARKS = "▁▂▃▄▅▆▇█"
 _SPARK_COUNT = 36  # What 80 columns leave: any more would cut off the newest.
 
 
 async def show_in_terminal(
-    console: Console, monitor: MonitorAgent, runner: Runner, title: str
+    console: Console, monitor: MonitorAgent, runner: Runner, title: str, *, inline: bool = False
 ) -> None:
-    """Until cancelled. Into a pipe or a file it prints one view after another."""
+    """Until cancelled. Into a pipe or a file it prints one view after another.
+
+    It takes the whole screen, or if `inline` only the lines below what is there already.
+    """
 
     def view() -> Group:
         snapshot = take_snapshot(monitor, runner.host, runner.catch_up())
-        return render(title, snapshot, monitor.journal.latest(), console.height)
+        height = min(console.height - 1, _INLINE_HEIGHT) if inline else console.height
+        return render(title, snapshot, monitor.journal.latest(), height)
 
     # Drawn from a thread, so that a stalled terminal does not block the monitor's messages.
     while not console.is_terminal or console.is_dumb_terminal:
         await asyncio.sleep(_PRINT_INTERVAL_S)
         await asyncio.to_thread(console.print, view(), "")
-    with Live(console=console, screen=True, auto_refresh=False) as live:
+    with Live(console=console, screen=not inline, transient=True, auto_refresh=False) as live:
         while True:
             await asyncio.to_thread(live.update, view(), refresh=True)
             await asyncio.sleep(_REDRAW_INTERVAL_S)

@@ -85,6 +85,8 @@ def monitor(
     page = Endpoint(host, DEFAULT_PORT if port is None else port, allow_host or ())
     cluster = deployment.join(source, scenario, start_without_broker=start_without_broker)
     reloader.read = lambda: dataclasses.replace(cluster, scenario=load_scenario(source))
+    # A parent keeps standard output for its result.
+    console = output.stderr if deployment.supervised else output.stdout
     main = functools.partial(
         run_monitor,
         cluster,
@@ -93,7 +95,7 @@ def monitor(
         read_tuned=functools.partial(_read_tuned, policy),
         reloader=reloader,
         page=None if terminal and port is None else page,
-        terminal=output.stdout if terminal else None,
+        terminal=console if terminal else None,
         health_file=deployment.health_file,
         on_listening=_announce,
     )

@@ -1,8 +1,11 @@
-from typing import Annotated
+import dataclasses
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT
+from whittlecdn.agents.defaults import DEFAULT_QUEUE_LIMIT, LogFormat, LogLevel
 from whittlecdn.agents.runtime.reloader import Reloader
 from whittlecdn.cli import output
 from whittlecdn.cli.cluster_options import (
@@ -25,14 +28,25 @@ from whittlecdn.cli.options import (
     within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
-from whittlecdn.deploy.deployment import Deployment, Monitoring
+from whittlecdn.deploy.deployment import READABLE_REQUESTS_PER_S, Deployment, Monitoring
 from whittlecdn.scheduling.order import Discipline
 from whittlecdn.workload.requests import DEFAULT_SEED, Window
+
+if TYPE_CHECKING:
+    import asyncio
 
 app = typer.Typer()
 
 WorkersOption = Annotated[
     int, typer.Option(callback=within(1, 256), help="Processes to spread queues and servers over.")
+]
+TerminalOption = Annotated[
+    bool | None,
+    typer.Option(
+        "--terminal/--no-terminal",
+        help="Show a live view in place of the log, and keep the log in files. "
+        "Default: on a terminal, unless a log level, --json or --monitor is given.",
+    ),
 ]
 
 
@@ -54,6 +68,7 @@ def run(
     queue_limit: QueueLimitOption = DEFAULT_QUEUE_LIMIT,
     allow_overload: AllowOverloadOption = False,
     as_json: JsonOption = False,
+    terminal: TerminalOption = None,
     *,
     monitoring: Monitoring,
     deployment: Deployment,
@@ -62,7 +77,8 @@ def run(
     reloader = Reloader()
     from whittlecdn.agents.load import Plan
     from whittlecdn.agents.load.speedup import safe_speedup
-    from whittlecdn.cli import live
+    from whittlecdn.agents.runtime.process import run_process
+    from whittlecdn.cli import live, narration
     from whittlecdn.deploy.modelled import run_under_load
     from whittlecdn.scheduling.policy_file import load_policy
     from whittlecdn.scheduling.scenario_file import load_scenario
@@ -79,7 +95,14 @@ def run(
     wall_seconds = live.WATCHED_WALL_SECONDS if watched else live.DEFAULT_WALL_SECONDS
     default_duration = wall_seconds * min(speedup, 5 * safe)
     plan = Plan(workload, Window.of(workload, duration, warmup, default_duration), seed)
-    if not watched:
+    is_narrated = _is_for_a_person(deployment, as_json)
+    is_readable = workload.request_rate * speedup <= READABLE_REQUESTS_PER_S
+    if terminal is None:
+        is_free = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
+        terminal = is_free and is_narrated and not (watched or deployment.log_level)
+    if terminal:
+        deployment = _with_logs_in_files(deployment, is_readable)
+    elif not watched:
         deployment = deployment.with_log_level_for(workload.request_rate * speedup)
     cluster = deployment.join(
         source,
@@ -89,17 +112,46 @@ def run(
         discipline=Discipline.of(order, guard, real=bool(trace)),
         queue_limit=queue_limit,
     )
-    with output.progress("running") as progress:
-        result = run_under_load(
-            deployment,
-            cluster,
-            plan,
-            source=source,
-            policy=policy,
-            workers=workers,
-            monitoring=monitoring,
-            warn=output.warn,
-            on_progress=progress,
-            reloader=reloader,
-        )
-    live.print_summary(result, source, as_json)
+
+    def introduce() -> None:
+        if is_narrated:
+            narration.introduce(source, cluster, plan, deployment.log_dir)
+
+    async def main(stop: "asyncio.Event") -> None:
+        async with narration.interpreter(cluster, plan, wanted=not as_json) as interpret:
+            with output.progress("running", shown=not terminal) as progress:
+                result = await run_under_load(
+                    deployment,
+                    cluster,
+                    plan,
+                    stop,
+                    source=source,
+                    policy=policy,
+                    workers=workers,
+                    monitoring=monitoring,
+                    terminal=terminal,
+                    warn=output.warn,
+                    on_start=introduce,
+                    on_progress=progress,
+                    reloader=reloader,
+                )
+            live.print_summary(result, source, as_json)
+            await interpret(result, stop)
+        if terminal and is_narrated:
+            narration.point_to_logs(deployment.log_dir)
+
+    run_process(main)
+
+
+def _is_for_a_person(deployment: Deployment, as_json: bool) -> bool:
+    """Whether prose is welcome on stderr: no program reads it, and nobody asked for quiet."""
+    is_quiet = deployment.log_level in {LogLevel.WARNING, LogLevel.ERROR}
+    return not (as_json or is_quiet or deployment.log_format is LogFormat.JSON)
+
+
+def _with_logs_in_files(deployment: Deployment, is_readable: bool) -> Deployment:
+    """A file gets every event, which would slow a busy cluster, so that needs `--log-dir`."""
+    directory = deployment.log_dir
+    if directory is None and is_readable:
+        directory = Path(tempfile.mkdtemp(prefix="whittlecdn-logs-"))
+    return dataclasses.replace(deployment, log_level=LogLevel.ERROR, log_dir=directory)

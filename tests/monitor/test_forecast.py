@@ -7,7 +7,7 @@ from testkit.known_costs import KNOWN_COSTS
 from tests.monitor.watched import TRIO, Watched
 from whittlecdn.monitor.forecast import offered_rates
 from whittlecdn.monitor.forecaster import Forecaster, predict_in_child
-from whittlecdn.monitor.prediction_worker import cost_at_rates
+from whittlecdn.monitor.offered_cost import cost_at_rates
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario_file import load_scenario
 
