@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from whittlecdn.scheduling.errors import InputError, listed
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.units import figure
 
 # 0.1 + 0.2 against 0.3 is a load of exactly 1, whichever way the floats round.
 BOUNDARY = 1 - 1e-12
@@ -35,9 +36,9 @@ class Bottleneck:
 
     def __str__(self) -> str:
         return (
-            f"file types {{{listed(self.files)}}} offer {self.work_rate:.6g} work per second to "
-            f"servers {{{listed(self.servers)}}}, which can do {self.capacity:.6g} "
-            f"(load {self.load:.4g})"
+            f"file types {{{listed(self.files)}}} offer {figure(self.work_rate, 6)} work per "
+            f"second to servers {{{listed(self.servers)}}}, which can do "
+            f"{figure(self.capacity, 6)} (load {self.load:.4g})"
         )
 
 

@@ -34,7 +34,9 @@ def check(
     if not as_json:
         verdict = "stable" if tightest.stable else "overloaded"
         size = f"{len(scenario.files):,} file types on {len(scenario.servers):,} servers"
-        if all(server.declared_rate for server in scenario.servers.values()):
-            output.say(f"{source}: {size}, {verdict}.\nTightest: {tightest}.")
-        else:
+        if not all(server.declared_rate for server in scenario.servers.values()):
             output.say(f"{source}: {size}. Its load is unknown, as some upstreams have no rate.")
+        elif not scenario.total_arrival_rate():
+            output.say(f"{source}: {size}. Its load is unknown, as it gives no arrival rates.")
+        else:
+            output.say(f"{source}: {size}, {verdict}.\nTightest: {tightest}.")
