@@ -1,7 +1,7 @@
 """Exact solver, simulator, tuner, comparison and reports.
 
-The names in `__all__` are the public Python API (docs/python.md). Each is imported on first use,
-so that importing this package loads neither numba nor scipy.
+The names in `__all__` are the public Python API (docs/evaluation.md). Each is imported on first
+use, so that importing this package loads neither numba nor scipy.
 """
 
 import importlib

@@ -1,6 +1,6 @@
 """How fast a scenario can be run live before the control loop's delay shows in its cost.
 
-What counts is the delay as a share of the time to serve one request; see docs/clusters.md.
+What counts is the delay as a share of the time to serve one request; see docs/running.md.
 """
 
 import math

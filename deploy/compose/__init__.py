@@ -1,1 +1,1 @@
-"""A cluster as containers: the Compose file, and what runs inside. See docs/compose.md."""
+"""A cluster as containers: the Compose file, and what runs inside. See docs/running.md."""

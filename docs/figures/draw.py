@@ -1,6 +1,6 @@
 """Redraw the paper's result figures, and those of where its policy loses: `make paper`.
 
-It writes them to the folder given, and prints the costs that docs/paper.md quotes.
+It writes them to the folder given, and prints the costs that docs/benchmarks.md quotes.
 """
 
 import sys

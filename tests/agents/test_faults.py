@@ -1,4 +1,4 @@
-"""Each row of the table in docs/failures.md, in virtual time."""
+"""Each row of the table of faults in docs/operating.md, in virtual time."""
 
 import json
 from dataclasses import replace

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -11,9 +12,11 @@ from urllib.parse import quote
 import aiomqtt
 import pytest
 
+from testkit.downloads import ask, serve, write_file
 from testkit.processes import PATIENCE_S, Broker, Process, whittlecdn, whittlecdn_json
 from tests.broker.mock import Queues
 from tests.support.compose import PROBE, assert_all_done, output_of
+from tests.support.manual import page
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.log_output import make_log
@@ -30,6 +33,8 @@ from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario_file import load_scenario
 
+ANY_ROLE = re.search(r"^user mixed\n.*\n", page("brokers.md"), re.MULTILINE)[0]
+
 
 def password_of(user):
     return f"{user} sécret:@/#"
@@ -39,9 +44,9 @@ def password_of(user):
 def keys(needs, tmp_path_factory):
     """The ACL, a password file for each user, and certificates for `localhost`."""
     folder = tmp_path_factory.mktemp("keys")
-    (folder / "acl").write_text(ACL)
+    (folder / "acl").write_text(f"{ACL}\n{ANY_ROLE}")
     (folder / "passwords").touch()
-    for user in USERS:
+    for user in (*USERS, "mixed"):
         (folder / user).write_text(password_of(user), encoding="utf-8")
         output_of(needs("mosquitto_passwd"), "-b", folder / "passwords", user, password_of(user))
     (folder / "wrong").write_text("wrong sécret", encoding="utf-8")
@@ -83,6 +88,14 @@ def test_a_cluster_runs_over_tls_within_its_acl(secured, keys):
     with Process.whittlecdn(*joining("queue")) as queue, Process.whittlecdn(*joining("server")):
         assert_all_done(whittlecdn_json(*joining("load"), "--duration=50", "--seed=1"))
         assert "sécret" not in queue.stderr
+
+
+def test_run_and_serve_work_as_the_user_that_may_take_any_role(secured, keys, tmp_path):
+    login = f"--broker={secured.url}", "--username=mixed", f"--password-file={keys}/mixed"
+    assert_all_done(whittlecdn_json("run", "trio", "--duration=30", "--cluster=run", *login))
+    content = write_file(tmp_path / "file", 1000)
+    with serve(tmp_path, "--cluster=serve", *login) as (_, url):
+        assert ask(url, "/file").body == content
 
 
 def test_a_wrong_password_ends_the_command_with_one_line(secured, keys):

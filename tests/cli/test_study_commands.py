@@ -124,7 +124,7 @@ def test_starting_a_command_or_an_agent_loads_nothing_heavy():
 
 
 def test_the_page_on_the_paper_shows_every_figure_that_is_drawn():
-    shown = re.findall(r"\(figures/(.*?)\.svg\)", (DOCS / "paper.md").read_text())
+    shown = re.findall(r"\(figures/(.*?)\.svg\)", (DOCS / "policies.md").read_text())
     assert shown == list(draw.FIGURES)
     assert all((DOCS / "figures" / f"{name}.svg").exists() for name in shown)
     assert b"f2 on s1" in plots.svg(draw.FIGURES["index-by-file"])

@@ -5,7 +5,6 @@ import hashlib
 import re
 import subprocess
 import sys
-from pathlib import Path
 from random import Random
 from urllib.parse import urlsplit
 
@@ -14,16 +13,16 @@ import pytest
 from testkit.downloads import checksum, free_urls, serve, write_file
 from testkit.nginx import nginx
 from testkit.processes import PATIENCE_S
+from tests.support.manual import page
 
 pytestmark = pytest.mark.slow
 
-PAGE = Path(__file__).parents[2] / "docs/nginx.md"
 NAME = "mirror.example"
 SLICE = 2**20
 
 
 def manual_block(replacements):
-    [block] = re.findall(r"^```nginx\n(.*?)^```$", PAGE.read_text("utf-8"), re.M | re.S)
+    [block] = re.findall(r"^```nginx\n(.*?)^```$", page("serving.md"), re.M | re.S)
     for old, new in replacements.items():
         assert block.count(old) == 1, old
         block = block.replace(old, str(new))

@@ -3,8 +3,6 @@
 import json
 import re
 import socket
-import sys
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
@@ -140,13 +138,3 @@ def test_a_derived_scenario_uses_every_server_and_takes_every_path(
     assert {len(file.servers) for file in scenario.files.values()} == {replicas}
     patterns = {file.paths[0] for file in scenario.files.values()}
     assert patterns == {"/*", *(f"/{name}/*" for name in folders if name != ".git")}
-
-
-@pytest.mark.slow
-def test_the_example_pools_its_three_mirrors():
-    command = [sys.executable, "-m", "examples.mirrors", "--port=0", "--downloads=1"]
-    with Process(command, cwd=Path(__file__).parents[2]) as example:
-        assert example.wait() == 0, example.stderr
-        assert "Serving 3 mirrors at http://" in example.stdout
-        assert re.search(r"200 MB in [\d.]+ s", example.stdout)
-        assert "The monitor is at http://" in example.stderr

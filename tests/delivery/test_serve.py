@@ -54,6 +54,17 @@ def test_aria2c_downloads_over_several_connections(site, needs, tmp_path):
     assert checksum((tmp_path / "big.iso").read_bytes()) == checksum(site.big)
 
 
+def test_the_log_follows_a_download_by_the_id_that_its_client_gave(site):
+    ask(site.url, "/iso/big.iso", {"X-Request-ID": "from-the-proxy"})
+
+    def story():
+        events = site.process.events()
+        return [event["event"] for event in events if event.get("request") == "from-the-proxy"]
+
+    wait_for(lambda: "departed" in story(), "its departure")
+    assert story() == ["arrived", "departed"]
+
+
 def test_head_tells_what_get_would(site):
     head, got = ask(site.url, "/docs/small.txt", method="HEAD"), ask(site.url, "/docs/small.txt?q")
     assert (head.status, head.body, got.body) == (200, b"", site.small)

@@ -5,6 +5,8 @@ import os
 import re
 import signal
 import time
+from datetime import datetime, timedelta
+from itertools import pairwise
 
 import pytest
 
@@ -14,6 +16,7 @@ from tests.support.compose import PROBE, Project, assert_all_done, docker, log_o
 pytestmark = pytest.mark.compose
 
 QUEUES, SERVERS = ["queue-f1", "queue-f2", "queue-f3"], ["server-s1", "server-s2"]
+TIME = "%H:%M:%S.%f"
 GRANT, INDEX = "whittlecdn/v1/default/server/grant/f1", "whittlecdn/v1/default/queue/index/f1"
 
 
@@ -51,6 +54,26 @@ def test_injected_load_completes_every_request(trio):
     )
     assert (done, refused) == (sent, 0)
     assert sent > 15
+
+
+def test_servers_swing_to_a_crowd_and_back(trio):
+    def share_of_f3(log):
+        """Of the time between the log's first decision and its last."""
+        decisions = re.findall(r"^(\S+) \S+ +(?:switched to +file=(\w+)|went idle)", log, re.M)
+        spans = [
+            (file, (datetime.strptime(end, TIME) - datetime.strptime(start, TIME)) % timedelta(1))
+            for (start, file), (end, _) in pairwise(decisions)
+        ]
+        on_f3 = sum(span.total_seconds() for file, span in spans if file == "f3")
+        return on_f3 / sum(span.total_seconds() for _, span in spans)
+
+    before = {server: len(trio.log(server)) for server in SERVERS}
+    trio.run("load", "--only=f3", "--rate-factor=4", "--duration=300", "--seed=1")
+    during = {server: trio.log(server) for server in SERVERS}
+    for server, log in during.items():
+        assert share_of_f3(log[before[server] :]) > 0.5
+        trio.wait_for_log(server, "went idle", log.count("went idle") + 20)
+        assert share_of_f3(trio.log(server)[len(log) :]) < 0.5
 
 
 def test_each_log_tells_its_own_agents_story(trio):

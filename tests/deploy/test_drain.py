@@ -5,17 +5,15 @@ import http.client
 import re
 import signal
 import time
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
 
 from testkit.downloads import ask, begin, checksum, connect, serve
 from testkit.processes import Broker, Process, is_listening, wait_for
+from tests.support.manual import page
 from tests.support.site import MB, Clients, Site
 from whittlecdn.delivery.wire import HEALTH_TARGET
-
-MANUAL = Path(__file__).parents[2] / "docs/standby.md"
 
 
 @pytest.fixture
@@ -103,7 +101,7 @@ def test_the_health_route_hides_no_file_and_is_not_logged(site):
 @contextlib.contextmanager
 def haproxy(program, site):
     """The manual's configuration, with this test's addresses."""
-    config = re.search(r"# haproxy.cfg\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
+    config = re.search(r"# haproxy.cfg\n(.*?)```", page("operating.md"), re.DOTALL)[1]
     places = {"127.0.0.1:8000": "spare", "east.example:8080": "front", "west.example:8080": "back"}
     for written, name in places.items():
         config = config.replace(written, urlsplit(site.urls[name]).netloc)

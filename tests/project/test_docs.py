@@ -1,8 +1,7 @@
-"""Every example in the manual, page by page and in order, in an empty directory.
+"""The manual's links, and its examples: page by page and in order, in an empty directory.
 
-Each `$ ` line of a `console` block must succeed, and so must each `python` block. A block whose
-first line is `# NAME.ext` is saved under that name. An `sh` block is for what needs Docker or runs
-until stopped, and has tests of its own.
+`tests/support/manual.py` says how examples are written. An `sh` block is not run here: it is for
+what runs until stopped or needs other hosts. The tutorial needs Docker, and has a test of its own.
 """
 
 import os
@@ -13,11 +12,9 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from tests.support.manual import BLOCK, ROOT, Example, File, steps_of
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)$", re.MULTILINE)
-FILE_NAME = re.compile(r"# ([\w-]+\.\w+)\n")
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)")
 
 
@@ -26,31 +23,56 @@ def text_of(page):
 
 
 def has_examples(page):
-    return any(kind in {"console", "python"} for kind, _ in BLOCK.findall(text_of(page)))
+    steps = steps_of(text_of(page))
+    return page.name != "tutorial.md" and any(isinstance(step, Example) for step in steps)
 
 
-def steps(page):
-    """As Python, so that one interpreter takes them in order and blocks share their variables."""
-    yield "import pathlib as _pathlib, subprocess as _subprocess"
-    for kind, body in BLOCK.findall(text_of(page)):
-        if kind == "python":
-            yield body
-        elif kind == "console":
-            assert COMMAND.search(body), f"a console block of {page.name} has no command"
-            for command in COMMAND.findall(body):
-                yield f"_subprocess.run({['bash', '-o', 'pipefail', '-c', command]}, check=True)"
-        elif name := FILE_NAME.match(body):
-            yield f"_pathlib.Path({name[1]!r}).write_text({body!r}, encoding='utf-8')"
+def output_of(command):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-o", "pipefail", "-c", command],
+        env=os.environ | {"PATH": path, "COLUMNS": "100"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]
+    return done.stdout
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(has_examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = [sys.executable, "-c", "\n".join(steps(page))]
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "timeout": 300}
-    done = subprocess.run(command, capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stderr[-3000:]
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    for step in steps_of(text_of(page)):
+        if isinstance(step, File):
+            Path(step.name).write_text(step.text, encoding="utf-8")
+        elif step.language == "python":
+            exec(step.code, variables)
+            step.check(capsys.readouterr().out)
+        else:
+            step.check(output_of(step.code))
+
+
+@pytest.mark.parametrize(
+    ("block", "printed", "is_shown"),
+    [
+        ("console\n$ x\ncost  3.5\n", "cost 3.5\n", True),
+        ("console\n$ x\ncost 3.5\n", "cost 3.6\n", False),
+        ("console\n$ x\ncost 3.5\n", "warning: late\ncost 3.5\n", False),
+        ("console\n$ x\n…\ncost 3.5\n", "warning: late\ncost 3.5\n", True),
+        ("console\n$ x\n", "unannounced\n", False),
+        ("console varies\n$ x\nsent id=88f394-01 to={a: 1}\n", "x\nsent id=abcdef-7 to={}\n", True),
+        ("console varies\n$ x\nsent size=1.5\nanswered\n", "sent size=2\n", False),
+        ("python\nx\n```\n\n```text\n7\n", "7\n", True),
+        ("python\nx\n```\n\n```text\n7\n", "8\n", False),
+    ],
+)
+def test_output_that_differs_from_the_page_is_noticed(block, printed, is_shown):
+    (example,) = steps_of(f"```{block}```\n")
+    assert example.is_shown_by(printed) is is_shown
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -60,17 +82,26 @@ def test_no_block_escapes_those_runs_by_a_malformed_fence(page):
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)$", BLOCK.sub("", text_of(page)), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
+def test_links_lead_to_one_place(page):
     for path, anchor in LINK.findall(BLOCK.sub("", text_of(page))):
         target = page.parent / path if path else page
         assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+        assert not anchor or anchors(target).count(anchor) == 1, f"{path}#{anchor}"
 
 
 def test_the_readme_lists_every_page():
     listed = {ROOT / path for path, _ in LINK.findall(text_of(PAGES[0]))}
     assert set(PAGES[1:]) <= listed
+
+
+def test_the_code_points_only_at_pages_that_exist():
+    sources = [
+        path for path in ROOT.glob("[a-z]*/**/*.py") if path.parts[len(ROOT.parts)] != "build"
+    ]
+    named = {name for path in sources for name in re.findall(r"docs/[\w-]+\.md", text_of(path))}
+    assert named
+    assert {name for name in named if not (ROOT / name).exists()} == set()

@@ -2,17 +2,17 @@ import contextlib
 import itertools
 import json
 import re
-from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.support.manual import page
 from whittlecdn.protocol import packets
 from whittlecdn.protocol.messages import Grant, Heartbeat, Message, unchecked
 from whittlecdn.protocol.packets import UnreadableError, decode, encode
 
-PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
+PAGE = page("protocol.md")
 EXAMPLES = dict(re.findall(r"`(whittlecdn/v1/default/\S+)`:\n\n```json\n(.*?)```", PAGE, re.DOTALL))
 GRANTS = "whittlecdn/v1/default/server/grant/f1"
 JSON = st.recursive(

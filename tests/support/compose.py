@@ -86,6 +86,12 @@ class Project:
             *COMPOSE, *arguments, cwd=self._directory, env=self._environment, **options
         )
 
+    def shell(self, line, check=False):
+        """All that a command line prints. Its `docker-compose` is whichever Compose we test."""
+        line = line.replace("docker-compose", shlex.join(COMPOSE))
+        options = {"cwd": self._directory, "env": self._environment, "timeout": _BUILD_PATIENCE_S}
+        return output_of("bash", "-c", f"exec 2>&1; {line}", check=check, **options).stdout
+
     def run(self, *arguments, **options):
         return self.compose("run", "--rm", "-T", *arguments, **options)
 

@@ -1,0 +1,36 @@
+"""The tutorial's commands, in order, in a fresh clone."""
+
+import re
+import sys
+
+import pytest
+
+from testkit.processes import Process, wait_for
+from tests.support.compose import Project
+from tests.support.manual import ROOT, page, steps_of
+
+*IN_DOCKER, MIRRORS = steps_of(page("tutorial.md"))
+
+
+@pytest.mark.compose
+def test_the_cluster_prints_what_the_tutorial_shows(clone, base):
+    with Project(clone, base) as project:
+        for example in IN_DOCKER:
+            if example.code.startswith("docker-compose logs"):
+                # A reader takes a while to type, and the traffic is random.
+                wait_for(
+                    lambda example=example: example.is_shown_by(project.shell(example.code)),
+                    f"{example.code} to print\n{example.shown}",
+                )
+            else:
+                example.check(project.shell(example.code, check=True))
+        assert project.containers() == []
+
+
+@pytest.mark.slow
+def test_the_mirrors_print_what_the_tutorial_shows():
+    assert MIRRORS.code == "make mirrors"
+    module = re.search(r"^mirrors:.*\n.* -m (\S+)$", (ROOT / "Makefile").read_text(), re.M)[1]
+    with Process([sys.executable, "-m", module, "--port=0", "--downloads=1"], cwd=ROOT) as example:
+        assert example.wait() == 0, example.stderr
+        MIRRORS.check(example.stdout + example.stderr)
