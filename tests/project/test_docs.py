@@ -65,6 +65,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
         ("console\n$ x\n…\ncost 3.5\n", "warning: late\ncost 3.5\n", True),
         ("console\n$ x\n", "unannounced\n", False),
         ("console varies\n$ x\nsent id=88f394-01 to={a: 1}\n", "x\nsent id=abcdef-7 to={}\n", True),
+        ("console varies\n$ x\nload-836673 sent\n", "load-5d1f59 sent\n", True),
         ("console varies\n$ x\nsent size=1.5\nanswered\n", "sent size=2\n", False),
         ("python\nx\n```\n\n```text\n7\n", "7\n", True),
         ("python\nx\n```\n\n```text\n7\n", "8\n", False),

@@ -17,7 +17,7 @@ BLOCK = re.compile(r"^```(\w*)( varies)?\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 _OUTPUT = re.compile(r"\n\n```text\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 _FILE_NAME = re.compile(r"# ([\w-]+\.\w+)\n")
-_VARYING = re.compile(r"\b[0-9a-f]{6}\b|\{[^}]*\}|-?\d(?:[\d.,]*\d)?(?:e[+-]\d+)?|─+")
+_VARYING = re.compile(r"-?\b[0-9a-f]{6}\b|\{[^}]*\}|-?\d(?:[\d.,]*\d)?(?:e[+-]\d+)?|─+")
 
 
 class File(NamedTuple):
