@@ -2,28 +2,33 @@
 
 import re
 import sys
+import time
 
 import pytest
 
-from testkit.processes import Process, wait_for
+from testkit.processes import PATIENCE_S, Process
 from tests.support.compose import Project
 from tests.support.manual import ROOT, page, steps_of
 
 *IN_DOCKER, MIRRORS = steps_of(page("tutorial.md"))
 
 
+def output_of(example, project):
+    if not example.code.startswith("docker-compose logs"):
+        return project.shell(example.code, check=True)
+    # A reader takes a while to type, and the traffic is random, so a log gets time to fill.
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        printed = project.shell(example.code)
+        if example.is_shown_by(printed) or time.monotonic() > deadline:
+            return printed
+
+
 @pytest.mark.compose
 def test_the_cluster_prints_what_the_tutorial_shows(clone, base):
     with Project(clone, base) as project:
         for example in IN_DOCKER:
-            if example.code.startswith("docker-compose logs"):
-                # A reader takes a while to type, and the traffic is random.
-                wait_for(
-                    lambda example=example: example.is_shown_by(project.shell(example.code)),
-                    f"{example.code} to print\n{example.shown}",
-                )
-            else:
-                example.check(project.shell(example.code, check=True))
+            example.check(output_of(example, project))
         assert project.containers() == []
 
 
