@@ -4,9 +4,10 @@ FOLDERS := cli deploy delivery monitor evaluation agents broker protocol workloa
 
 .PHONY: run mirrors test test-slow test-compose test-hosts lint paper bench clean compiled
 
+# So short a run depends on chance. This seed gives a cost near the long-run one.
 run: .venv/product
 	rm -rf build/logs
-	$(BIN)/whittlecdn run trio --terminal --log-dir build/logs
+	$(BIN)/whittlecdn run trio --seed 4 --terminal --log-dir build/logs
 
 mirrors: .venv/product
 	$(BIN)/python -m examples.mirrors
@@ -50,6 +51,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv --clear .venv || { rm -rf .venv; exit 1; }
 
 .venv/product: pyproject.toml | $(BIN)/python
+	@echo "Installing into .venv, which takes about a minute the first time."
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 

@@ -102,8 +102,21 @@ def _print_reference(result: LiveResult, reference: Reference) -> None:
         figures = [costs.same_requests, *[costs.long_run] * has_long_run]
         table.add_row(f"{costs.policy}, {words}", *(figure(cost, 3) for cost in figures))
     output.stdout.print(table)
-    if reference.spread:
-        output.explain(f"\n{_chance(reference.spread, result.seed)}")
+    chance = _chance(reference.spread, result.seed) if reference.spread else ""
+    if remarks := f"{_gain(reference)} {chance}".strip():
+        output.explain(f"\n{remarks}")
+
+
+def _gain(reference: Reference) -> str:
+    own = reference.costs[0]
+    balancer = next(costs for costs in reference.costs if costs.policy == "least-conn")
+    if not balancer.same_requests:
+        return ""
+    change = own.same_requests / balancer.same_requests - 1
+    return (
+        f"On these requests, {own.policy} costs {abs(change):.0%} "
+        f"{'more' if change > 0 else 'less'} than a load balancer."
+    )
 
 
 def _network(scenario: Scenario, *, is_trace: bool) -> str:
@@ -150,7 +163,7 @@ def _sample_lines(scenario: Scenario, policy: Policy) -> list[str]:
 def _chance(spread: Spread, seed: int) -> str:
     return (
         f"One run's cost depends on chance. Of {spread.runs} others of this length, nine in ten "
-        f"cost between {figure(spread.low, 3)} and {figure(spread.high, 3)}, and the requests of "
-        f"seed {seed} cost more than {spread.cheaper:.0%} of them. Compare policies on the same "
-        "requests, or in the long run."
+        f"cost between {figure(spread.low, 3)} and {figure(spread.high, 3)}, and "
+        f"{spread.cheaper:.0%} cost less than this one, with seed {seed}. So compare policies on "
+        "the same requests, or in the long run."
     )

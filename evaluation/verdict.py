@@ -76,8 +76,8 @@ def _cost_on_these_requests(entry: Entry) -> float:
 
 def _choice(name: str, experiment: Experiment) -> str:
     order, guard = experiment.discipline.order, experiment.discipline.guard
-    policy = "the tables that `tune` writes" if name == TUNED else name
-    return f"{policy} with the order {order}" + (f" and a guard of {guard:g}" if guard else "")
+    policy = "a policy from the tune command" if name == TUNED else name
+    return f"{policy} with --order {order}" + (f" --guard {guard:g}" if guard else "")
 
 
 def _clients(experiment: Experiment, speeds: Sequence[ClientSpeed]) -> str:

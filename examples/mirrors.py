@@ -90,7 +90,7 @@ def write_file(path: Path, size: int) -> str:
 def serve(upstreams: list[str], port: int) -> Iterator[str]:
     """Runs `whittlecdn serve` and gives its URL. It announces the monitor itself, on stderr."""
     arguments = ["serve", *(f"--upstream={url}" for url in upstreams), f"--port={port}"]
-    arguments.append("--monitor")
+    arguments += "--monitor", "--log-level=warning"
     print("$ whittlecdn", *arguments)
     with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True) as process:
         try:

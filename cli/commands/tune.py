@@ -53,7 +53,8 @@ def tune(
         output.print_json(tuning)
     else:
         _print(tuning)
-        output.say(f"Run it with --policy {shlex.quote(str(path))}")
+        option = f"--policy {shlex.quote(str(path))}"
+        output.say(f"To use it, give run, serve or simulate the option {option}")
 
 
 def _print(tuning: "Tuning") -> None:

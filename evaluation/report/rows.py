@@ -9,7 +9,10 @@ from whittlecdn.evaluation.ranking import Entry, Ranking
 from whittlecdn.scheduling.units import figure, format_rate
 
 _NOTABLE_ERROR = 1e-3
-_BOUND_NOTE = "The bound is a cost that no scheduler can beat on these requests."
+_BOUND_NOTE = (
+    "The bound is a cost that no scheduler can beat on these requests, even one that knows every "
+    "size and the future. The best that can be reached may be well above it."
+)
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
 
 

@@ -55,6 +55,6 @@ export function legend(snapshot) {
     cost != null && html("p", { class: "note" },
       snapshot.down_count
         ? "The prediction assumes that every agent is up, and some are not."
-        : "The prediction is a long-run average; a few thousand requests can stray far from it by chance."),
+        : "The prediction is a long-run average for steady traffic. A crowd, or chance, can take the cost far from it."),
   ];
 }

@@ -32,6 +32,9 @@ def test_it_opens_with_the_network_and_ends_with_what_the_cost_means():
             [same_requests, solve("pair", policy).cost], rel=0.01
         )
     assert figures("whittle, live") == pytest.approx(figures("all")[3:4], rel=0.01)
+    saving = 1 - figures("whittle, simulated")[0] / figures("least-conn")[0]
+    said = re.search(r"whittle costs (\d+)% less than a load balancer", prose(done.stdout))
+    assert int(said[1]) == pytest.approx(100 * saving, abs=1)
     assert re.search(r"nine in ten cost between [\d.]+ and [\d.]+", prose(done.stdout))
 
 

@@ -94,7 +94,7 @@ def test_compare_replays_a_log_into_a_table_and_files(replay, tmp_path):
     assert policies["whittle"]["mean_time"] == pytest.approx(6 + 1 / 14)
 
     table = printed(*options, "--html", tmp_path / "r.html", "--csv", tmp_path / "r.csv")
-    assert table.startswith("Run whittle with the order shortest and")
+    assert table.startswith("Run whittle with --order shortest --guard")
     assert re.search(r"least-conn +[\d.]+ +– .* 6\.5 ", table)
     assert as_json(*options)["bound"]["mean_time"] == pytest.approx(6)
     assert "Policies on site.toml" in (tmp_path / "r.html").read_text()

@@ -13,7 +13,7 @@ ONE_DOWNLOAD = Listed([(0.0, 0, 8000.0)])
 def test_on_a_trace_it_gives_the_gain_at_each_client_speed():
     comparison = compare(PAIR, ["max-weight", "sized"], workload=ONE_DOWNLOAD)
     assert comparison.verdict == (
-        "Run sized with the order shortest and a guard of 0.25. The mean download takes 4 s, "
+        "Run sized with --order shortest --guard 0.25. The mean download takes 4 s, "
         "against 8 s behind a load balancer (least connections), so it is 50% shorter. That is for "
         "clients that can take 2 kB/s; a download is no shorter at 1 kB/s, and no shorter at "
         "250 B/s."
