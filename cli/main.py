@@ -38,7 +38,7 @@ class _BareFlags:
         return params
 
 
-class _Group(_BareFlags, TyperGroup):
+class _RootCommand(_BareFlags, TyperGroup):
     """`whittlecdn` itself."""
 
 
@@ -47,7 +47,7 @@ class _Subcommand(_BareFlags, TyperCommand):
 
 
 app = typer.Typer(
-    cls=_Group,
+    cls=_RootCommand,
     help="A scheduler for content-delivery clusters that has no coordinator.",
     epilog="Start with: whittlecdn run trio",
     no_args_is_help=True,
