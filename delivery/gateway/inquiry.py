@@ -130,12 +130,15 @@ class Inquiry:
             self._ask(filter(_may_be_pressed, self._unanswered()), with_bytes)
             up = self._pending(lambda link: not link.is_down)
             await self._until(self._has_copy, up, _LONG_GRACE_S)
-            await self._until(lambda: self._has_copy() or self._is_settled(), up)
+            # This waits for what it asks, so it cannot pile requests up on a server that is busy.
+            if not self._is_decided():
+                self._ask(filter(_is_answering, self._unanswered()), with_bytes)
+            await self._until(self._is_decided, self._pending(lambda link: not link.is_down))
             down_s = _WAIT_FOR_DOWN_S if survey.absences else None
             await self._until(self._has_copy, self._pending(lambda link: link.is_down), down_s)
             pauses = (link.paused_until for link in survey.links if link.paused_until > clock())
             resume_at = min(pauses, default=math.inf)
-            if self._has_copy() or self._is_settled() or resume_at > give_up_at:
+            if self._is_decided() or resume_at > give_up_at:
                 return
             await asyncio.sleep(resume_at - clock())
             # If others lack the file, it is probably missing, and one more try is enough.
@@ -154,9 +157,12 @@ class Inquiry:
     def _has_answer(self) -> bool:
         return bool(self.survey.copies or self.survey.absences)
 
-    def _is_settled(self) -> bool:
-        why = self.survey.no_file(self._registry.holders(self.survey.path))
-        return why is not NoFile.NO_ANSWER
+    def _is_decided(self) -> bool:
+        """Whether there is a copy, or enough answers to tell the client that there is none."""
+        survey = self.survey
+        return self._has_copy() or (
+            survey.no_file(self._registry.holders(survey.path)) is not NoFile.NO_ANSWER
+        )
 
     def _may_be_stale(self) -> bool:
         """Whether some servers have yet to answer, and clients have been given a newer file."""
@@ -238,6 +244,11 @@ def _is_due(link: ServerLink) -> bool:
 
 def _may_be_pressed(link: ServerLink) -> bool:
     return clock() >= link.paused_until and link.surveys_in_flight < _MOST_WAITING_ON_TROUBLED
+
+
+def _is_answering(link: ServerLink) -> bool:
+    is_available = not link.is_down and clock() >= link.paused_until
+    return is_available and clock() - link.estimate.heard_at < _LONG_GRACE_S
 
 
 def _expected_s(link: ServerLink) -> float:

@@ -450,8 +450,13 @@ def test_a_mirror_that_is_behind_or_silent_does_not_decide_for_the_others(tmp_pa
             trio.check(path, content)
 
         trio.mirrors[0].behaviour.delay_s = 1000
-        replies = list(threads.map(lambda n: ask(trio.url, f"/missing-{n}"), range(70)))
-        assert {(r.status, r.headers["Cache-Control"]) for r in replies} == {(404, "no-store")}
+        # At the longer delay, the other two have more lookups waiting than a silent one may.
+        for delay_s in 0.03, 0.2:
+            for each in trio.mirrors[1:]:
+                each.behaviour.delay_s = delay_s
+            paths = [f"/missing-{delay_s}-{number}" for number in range(70)]
+            replies = list(threads.map(lambda path: ask(trio.url, path), paths))
+            assert {(r.status, r.headers["Cache-Control"]) for r in replies} == {(404, "no-store")}
         assert not trio.process.events("server fails"), "they waited for its timeout"
 
 
