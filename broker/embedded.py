@@ -18,8 +18,15 @@ from whittlecdn.scheduling.errors import RunError
 
 
 def free_port() -> int:
+    """A loopback port to listen on shortly, with SO_REUSEADDR as servers usually have it.
+
+    It is left in TIME_WAIT, so that for a minute the system gives it to nobody else.
+    """
     with socket.create_server((LOOPBACK, 0)) as listener:
-        return int(listener.getsockname()[1])
+        address = listener.getsockname()
+        with socket.create_connection(address):
+            listener.accept()[0].close()
+        return int(address[1])
 
 
 @contextlib.asynccontextmanager

@@ -11,9 +11,10 @@ from pathlib import Path
 
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.service import Service
-from whittlecdn.agents.runtime.sockets import Listener, listen_on_all
+from whittlecdn.agents.runtime.sockets import Listener, http_url
 from whittlecdn.agents.runtime.tasks import clock, first_of
 from whittlecdn.broker.address import LOOPBACK
+from whittlecdn.broker.embedded import free_port
 from whittlecdn.delivery.gateway.process import GatewayProcess
 from whittlecdn.delivery.origin.process import OriginProcess
 from whittlecdn.delivery.site import with_addresses
@@ -29,12 +30,8 @@ _POLL_INTERVAL_S = 0.02
 
 def on_this_machine(network: Scenario, gateway: Listener, urls: dict[str, str]) -> Scenario:
     """With its queues at `gateway`. A server that is not in `urls` gets a free loopback port."""
-    new = [name for name in network.servers if name not in urls]
-    # All are held until the last is chosen, so that no port is chosen twice.
-    for name, listener in zip(new, listen_on_all(LOOPBACK, [0] * len(new)), strict=True):
-        with listener:
-            urls = urls | {name: listener.url}
-    return with_addresses(network, urls, gateway.url)
+    new = {name: http_url(LOOPBACK, free_port()) for name in network.servers if name not in urls}
+    return with_addresses(network, urls | new, gateway.url)
 
 
 class CombinedProcess(Service):
