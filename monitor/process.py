@@ -7,6 +7,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from whittlecdn.agents.log_names import short_name
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.process import make_runner, new_incarnation
 from whittlecdn.agents.runtime.reloader import Reloader
@@ -16,7 +17,6 @@ from whittlecdn.monitor.agent import MonitorAgent
 from whittlecdn.monitor.forecaster import keep_forecasting
 from whittlecdn.monitor.terminal_view import show_in_terminal
 from whittlecdn.monitor.web import Endpoint, Site
-from whittlecdn.protocol.messages import short_name
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 

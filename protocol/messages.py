@@ -173,16 +173,6 @@ class Request(Message):
         return self.file
 
 
-def short_name(incarnation: str) -> str:
-    """What logs call a load generator or a monitor, which the scenario does not name."""
-    return incarnation[:6]
-
-
-def request_id(sender: str, number: int) -> str:
-    """What logs call a request. The padding keeps a search for one id from finding others."""
-    return f"{short_name(sender)}-{number:06d}"
-
-
 class Probe(Message):
     """Asks every queue for a `Reading`."""
 

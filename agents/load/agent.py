@@ -14,17 +14,8 @@ from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sen
 from whittlecdn.agents.load.plan import Plan
 from whittlecdn.agents.load.speedup import Delays
 from whittlecdn.agents.load.tally import FileTally, LiveResult, measures, restart_warning
-from whittlecdn.protocol.messages import (
-    AgentId,
-    Message,
-    Outcome,
-    Reading,
-    Role,
-    Terms,
-    agents_of,
-    request_id,
-    short_name,
-)
+from whittlecdn.agents.log_names import request_id, short_name
+from whittlecdn.protocol.messages import AgentId, Message, Outcome, Reading, Role, Terms, agents_of
 from whittlecdn.scheduling.errors import listed
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario

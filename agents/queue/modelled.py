@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.log_names import request_id
 from whittlecdn.agents.queue.deduplication import Deduplicator
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.queue.service_order import ServiceOrder
 from whittlecdn.agents.queue.transfer import Transfer
-from whittlecdn.protocol.messages import Outcome, Request, request_id, unchecked
+from whittlecdn.protocol.messages import Outcome, Request, unchecked
 from whittlecdn.scheduling.order import Discipline
 
 _new_outcome = unchecked(Outcome)

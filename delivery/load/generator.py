@@ -15,6 +15,7 @@ import aiohttp
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.load import Plan
 from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
+from whittlecdn.agents.log_names import request_id
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.connections import raise_open_file_limit
@@ -25,7 +26,7 @@ from whittlecdn.delivery import wire
 from whittlecdn.delivery.load.targets import Target
 from whittlecdn.delivery.origin.rate_limiter import TokenBucket
 from whittlecdn.delivery.session import address, client_session
-from whittlecdn.protocol.messages import Reading, request_id
+from whittlecdn.protocol.messages import Reading
 from whittlecdn.scheduling.errors import InputError
 
 MAX_CONNECTIONS = 20_000
