@@ -5,7 +5,7 @@ import contextlib
 import functools
 import math
 import shlex
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 from whittlecdn.agents.load import Plan
@@ -20,8 +20,6 @@ from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import bottleneck
 from whittlecdn.scheduling.units import figure
-
-Interpret = Callable[[LiveResult, asyncio.Event], Awaitable[None]]
 
 _MOST_SERVERS_DESCRIBED = 3
 _LONGEST_WAIT_S = 60
@@ -57,32 +55,39 @@ def introduce(source: str, cluster: Cluster, plan: Plan, log_dir: Path | None) -
 
 
 @contextlib.asynccontextmanager
-async def interpreter(cluster: Cluster, plan: Plan, *, wanted: bool) -> AsyncIterator[Interpret]:
-    """Simulates while the cluster runs. Yields what prints that, unless its event is set first."""
+async def simulating(
+    cluster: Cluster, plan: Plan, *, wanted: bool
+) -> AsyncIterator[asyncio.Task[Reference] | None]:
+    """Simulates the plan while the cluster runs it, unless that would take too long."""
+    if not (wanted and is_quick_to_simulate(plan)):
+        yield None
+        return
     assert cluster.policy
     call = functools.partial(
         reference_for, cluster.scenario, cluster.policy, cluster.discipline, plan
     )
-    is_feasible = wanted and is_quick_to_simulate(plan)
-    jobs = [asyncio.create_task(in_background(call))] if is_feasible else []
-
-    async def interpret(result: LiveResult, stop: asyncio.Event) -> None:
-        if not jobs or result.interrupted or not result.requests_sent:
-            return
-        try:
-            with output.stderr.status("simulating the same requests"):
-                await first_of(asyncio.wait(jobs, timeout=_LONGEST_WAIT_S), stop.wait())
-            if jobs[0].done():
-                _print_reference(result, jobs[0].result())
-            elif not stop.is_set():
-                raise RunError(f"it was not done after {_LONGEST_WAIT_S} s")
-        except RunError as error:
-            output.warn(f"there is no simulation to compare this run with: {error}")
-
+    simulation = asyncio.create_task(in_background(call))
     try:
-        yield interpret
+        yield simulation
     finally:
-        await cancel_all(jobs)
+        await cancel_all([simulation])
+
+
+async def interpret(
+    result: LiveResult, simulation: asyncio.Task[Reference], stop: asyncio.Event
+) -> None:
+    """Print the simulated costs beside the result's, unless `stop` is set first."""
+    if result.interrupted or not result.requests_sent:
+        return
+    try:
+        with output.stderr.status("simulating the same requests"):
+            await first_of(asyncio.wait([simulation], timeout=_LONGEST_WAIT_S), stop.wait())
+        if simulation.done():
+            _print_reference(result, simulation.result())
+        elif not stop.is_set():
+            raise RunError(f"it was not done after {_LONGEST_WAIT_S} s")
+    except RunError as error:
+        output.warn(f"there is no simulation to compare this run with: {error}")
 
 
 def point_to_logs(log_dir: Path | None) -> None:

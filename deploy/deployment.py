@@ -35,6 +35,10 @@ def variable(setting: str) -> str:
     return f"WHITTLECDN_{setting.upper()}"
 
 
+def _is_readable(requests_per_s: float) -> bool:
+    return requests_per_s <= READABLE_REQUESTS_PER_S
+
+
 @dataclass(frozen=True)
 class Monitoring:
     """Whether `run` or `serve` starts a monitor, and where. Each field is an option."""
@@ -89,9 +93,17 @@ class Deployment:
 
     def with_log_level_for(self, requests_per_s: float) -> Self:
         """With a log level to suit this many requests, unless the user chose one."""
-        quiet = requests_per_s > READABLE_REQUESTS_PER_S
-        level = self.log_level or (LogLevel.INFO if quiet else LogLevel.DEBUG)
-        return dataclasses.replace(self, log_level=level)
+        suited = LogLevel.DEBUG if _is_readable(requests_per_s) else LogLevel.INFO
+        return dataclasses.replace(self, log_level=self.log_level or suited)
+
+    def with_logs_in_files(self, requests_per_s: float) -> Self:
+        """A file gets every event, which would slow a busy cluster, so that needs `log_dir`."""
+        import tempfile
+
+        directory = self.log_dir
+        if directory is None and _is_readable(requests_per_s):
+            directory = Path(tempfile.mkdtemp(prefix="whittlecdn-logs-"))
+        return dataclasses.replace(self, log_level=LogLevel.ERROR, log_dir=directory)
 
     def join(self, source: str, scenario: "Scenario", **settings: Any) -> "Cluster":
         """`settings` are the fields of `Cluster` that a deployment does not supply."""

@@ -1,6 +1,3 @@
-import dataclasses
-import tempfile
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -28,7 +25,7 @@ from whittlecdn.cli.options import (
     within,
 )
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
-from whittlecdn.deploy.deployment import READABLE_REQUESTS_PER_S, Deployment, Monitoring
+from whittlecdn.deploy.deployment import Deployment, Monitoring
 from whittlecdn.scheduling.order import Discipline
 from whittlecdn.workload.requests import DEFAULT_SEED, Window
 
@@ -96,14 +93,14 @@ def run(
     default_duration = wall_seconds * min(speedup, 5 * safe)
     plan = Plan(workload, Window.of(workload, duration, warmup, default_duration), seed)
     is_narrated = _is_for_a_person(deployment, as_json)
-    is_readable = workload.request_rate * speedup <= READABLE_REQUESTS_PER_S
+    requests_per_s = workload.request_rate * speedup
     if terminal is None:
         is_free = output.stderr.is_terminal and not output.stderr.is_dumb_terminal
         terminal = is_free and is_narrated and not (watched or deployment.log_level)
     if terminal:
-        deployment = _with_logs_in_files(deployment, is_readable)
+        deployment = deployment.with_logs_in_files(requests_per_s)
     elif not watched:
-        deployment = deployment.with_log_level_for(workload.request_rate * speedup)
+        deployment = deployment.with_log_level_for(requests_per_s)
     cluster = deployment.join(
         source,
         scenario,
@@ -118,7 +115,7 @@ def run(
             narration.introduce(source, cluster, plan, deployment.log_dir)
 
     async def main(stop: "asyncio.Event") -> None:
-        async with narration.interpreter(cluster, plan, wanted=not as_json) as interpret:
+        async with narration.simulating(cluster, plan, wanted=not as_json) as simulation:
             with output.progress("running", shown=not terminal) as progress:
                 result = await run_under_load(
                     deployment,
@@ -136,7 +133,8 @@ def run(
                     reloader=reloader,
                 )
             live.print_summary(result, source, as_json)
-            await interpret(result, stop)
+            if simulation:
+                await narration.interpret(result, simulation, stop)
         if terminal and is_narrated:
             narration.point_to_logs(deployment.log_dir)
 
@@ -147,11 +145,3 @@ def _is_for_a_person(deployment: Deployment, as_json: bool) -> bool:
     """Whether prose is welcome on stderr: no program reads it, and nobody asked for quiet."""
     is_quiet = deployment.log_level in {LogLevel.WARNING, LogLevel.ERROR}
     return not (as_json or is_quiet or deployment.log_format is LogFormat.JSON)
-
-
-def _with_logs_in_files(deployment: Deployment, is_readable: bool) -> Deployment:
-    """A file gets every event, which would slow a busy cluster, so that needs `--log-dir`."""
-    directory = deployment.log_dir
-    if directory is None and is_readable:
-        directory = Path(tempfile.mkdtemp(prefix="whittlecdn-logs-"))
-    return dataclasses.replace(deployment, log_level=LogLevel.ERROR, log_dir=directory)
