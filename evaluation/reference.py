@@ -12,6 +12,7 @@ from whittlecdn.agents.load.plan import Plan
 from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.workload.requests import expected_requests
 
 BASELINES = ("whittle", "max-weight", "least-conn")
 _MOST_REQUESTS = 1_000_000
@@ -50,7 +51,8 @@ class Reference:
 
 
 def is_quick_to_simulate(plan: Plan) -> bool:
-    return math.isfinite(plan.window.duration) and _requests(plan) <= _MOST_REQUESTS
+    requests = expected_requests(plan.workload, plan.window)
+    return math.isfinite(plan.window.duration) and requests <= _MOST_REQUESTS
 
 
 def reference_for(
@@ -71,13 +73,10 @@ def reference_for(
         PolicyCosts(each.name, same.run(each).cost, long_run(each))
         for each in [policy, *(POLICIES[name] for name in BASELINES if name != policy.name)]
     ]
-    runs = min(int(_MOST_REQUESTS / max(_requests(plan), 1)), _MOST_RUNS)
+    requests = expected_requests(plan.workload, plan.window)
+    runs = min(int(_MOST_REQUESTS / max(requests, 1)), _MOST_RUNS)
     if same.replay or runs < _FEWEST_RUNS:
         return Reference(costs, None)
     own, *others = replace(same, replications=runs + 1).run(policy).costs
     low, high = np.quantile(others, [0.05, 0.95]).tolist()
     return Reference(costs, Spread(runs, low, high, float(np.mean(np.less(others, own)))))
-
-
-def _requests(plan: Plan) -> float:
-    return min(plan.window.duration, plan.workload.span) * plan.workload.request_rate

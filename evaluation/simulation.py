@@ -30,7 +30,13 @@ from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
 from whittlecdn.scheduling.units import seconds
-from whittlecdn.workload.requests import DEFAULT_SEED, Window, Workload, blocks_within
+from whittlecdn.workload.requests import (
+    DEFAULT_SEED,
+    Window,
+    Workload,
+    blocks_within,
+    expected_requests,
+)
 from whittlecdn.workload.result import Measures, Result
 from whittlecdn.workload.synthetic import Synthetic
 
@@ -134,9 +140,9 @@ class Experiment:
             raise InputError(f"the delay must be at least 0 and finite, not {self.delay:g}")
         if self.seed < 0:
             raise InputError(f"the seed cannot be negative ({self.seed})")
-        if math.isinf(duration := self.window.duration):
+        if math.isinf(self.window.duration):
             raise InputError("a simulation needs a finite duration")
-        requests = min(duration, self.workload.span) * self.workload.request_rate * count
+        requests = expected_requests(self.workload, self.window) * count
         if requests > MAX_REQUESTS:
             raise InputError(
                 f"that is about {requests:.2g} requests, and the limit is {MAX_REQUESTS:.0e}; "

@@ -93,6 +93,11 @@ class Window:
         return cls(duration, warmup, to_the_end=ends)
 
 
+def expected_requests(workload: Workload, window: Window) -> float:
+    """How many arrive during the window's duration, on average."""
+    return min(window.duration, workload.span) * workload.request_rate
+
+
 def blocks_within(
     workload: Workload, window: Window, seed: int, replication: int = 0
 ) -> Iterator[Block]:
