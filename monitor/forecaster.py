@@ -18,7 +18,10 @@ from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
 
 Predict = Callable[[Scenario, Policy, list[float]], Awaitable[float | None]]
-"""The cost at these arrival rates; None if it is unstable or too large to compute."""
+"""The cost at these arrival rates; None if it is unstable or too large to compute.
+
+A `RunError` says why there is no prediction, in words for the page.
+"""
 
 _CHECK_INTERVAL_S = 1
 _LONGEST_PREDICTION_S = 300
@@ -26,18 +29,12 @@ _LONGEST_PREDICTION_S = 300
 _REST_PER_SECOND_OF_WORK, _LONGEST_REST_S = 4, 30
 
 
-class NoPredictionError(Exception):
-    """There is no prediction. The message says why, in words for the page."""
-
-
 async def predict_in_child(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
     call = functools.partial(cost_at_rates, scenario, policy, rates)
     try:
         return await asyncio.wait_for(in_background(call), _LONGEST_PREDICTION_S)
     except TimeoutError:
-        raise NoPredictionError("the model takes too long to compute") from None
-    except RunError as error:
-        raise NoPredictionError(str(error)) from None
+        raise RunError("the model takes too long to compute") from None
 
 
 class Forecaster:
@@ -58,7 +55,7 @@ class Forecaster:
             return
         try:
             forecast = self._failure or await self._forecast(self._policy(self.terms))
-        except NoPredictionError as error:
+        except RunError as error:
             forecast = self._failure = Forecast(basis=f"none, as {error}")
         if self.is_current:
             self._monitor.forecast = forecast
@@ -69,13 +66,13 @@ class Forecaster:
 
     def _policy(self, terms: Terms) -> Policy:
         if any(file.estimated for file in self._monitor.scenario.files.values()):
-            raise NoPredictionError("the scenario does not state its traffic")
+            raise RunError("the scenario does not state its traffic")
         if not all(server.declared_rate for server in self._monitor.scenario.servers.values()):
-            raise NoPredictionError("the scenario does not state every server's rate")
+            raise RunError("the scenario does not state every server's rate")
         for policy in (POLICIES.get(terms.policy or ""), self._tuned):
             if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
                 return policy
-        raise NoPredictionError("the monitor was not given the agents' tuned file (--policy)")
+        raise RunError("the monitor was not given the agents' tuned file (--policy)")
 
     async def _forecast(self, policy: Policy) -> Forecast:
         if self._stated_forecast is None:

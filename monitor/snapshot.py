@@ -110,6 +110,7 @@ class Snapshot:
     done: int
     refused: int
     dropped: int
+    utilisation_window_s: float
     window_s: float
     """What the averages and percentiles below cover."""
     window_arrivals: int
@@ -152,6 +153,7 @@ def take_snapshot(monitor: MonitorAgent, host: Host, now: float) -> Snapshot:
         done=sum(queue.totals.done for queue in queues),
         refused=sum(queue.totals.refused for queue in queues),
         dropped=dropped_messages(host),
+        utilisation_window_s=UTILISATION_WINDOW_S,
         window_s=recent.wall_s,
         window_arrivals=round(arrivals),
         offered_share=arrivals / expected if expected else None,

@@ -134,6 +134,8 @@ function draw() {
   show("terms", terms(snapshot));
   show("tiles", tiles(snapshot));
   show("tiles-note", coverage(snapshot));
+  show("graph-note", "Solid line: serving it now. Dotted line: stores it. ",
+    `“Busy” covers the last ${duration(snapshot.utilisation_window_s)}.`);
   show("graph", drawn && graph(snapshot));
   show("legend", legend(snapshot));
   show("queues-note", part(queues, snapshot.file_count),
