@@ -38,4 +38,7 @@ def test_the_mirrors_print_what_the_tutorial_shows():
     module = re.search(r"^mirrors:.*\n.* -m (\S+)$", (ROOT / "Makefile").read_text(), re.M)[1]
     with Process([sys.executable, "-m", module, "--port=0", "--downloads=1"], cwd=ROOT) as example:
         assert example.wait() == 0, example.stderr
+        assert "Serving 3 mirrors at http://" in example.stdout
+        assert re.search(r"200 MB in [\d.]+ s", example.stdout)
+        assert "The monitor is at http://" in example.stderr
         MIRRORS.check(example.stdout + example.stderr)

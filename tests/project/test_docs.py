@@ -6,12 +6,12 @@ what runs until stopped or needs other hosts. The tutorial needs Docker, and has
 
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from tests.support.compose import output_of
 from tests.support.manual import BLOCK, ROOT, Example, File, steps_of
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,18 +27,10 @@ def has_examples(page):
     return page.name != "tutorial.md" and any(isinstance(step, Example) for step in steps)
 
 
-def output_of(command):
+def printed_by(command):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        ["bash", "-o", "pipefail", "-c", command],
-        env=os.environ | {"PATH": path, "COLUMNS": "100"},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stdout[-3000:]
-    return done.stdout
+    options = {"env": os.environ | {"PATH": path, "COLUMNS": "100"}, "timeout": 300}
+    return output_of("bash", "-o", "pipefail", "-c", f"exec 2>&1; {command}", **options).stdout
 
 
 @pytest.mark.slow
@@ -53,7 +45,7 @@ def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys)
             exec(step.code, variables)
             step.check(capsys.readouterr().out)
         else:
-            step.check(output_of(step.code))
+            step.check(printed_by(step.code))
 
 
 @pytest.mark.parametrize(
