@@ -1,9 +1,10 @@
 """How fast `serve` is when nothing limits it but the machine.
 
 With `--upstream` it stands before one nginx worker, as does a second nginx worker that is a proxy
-with kept-alive connections. From a directory it has three servers of 1 TB/s, as does the released
-commit. Clients and servers share the machine's cores, whose speed drifts. So the systems take
-turns, and each figure is the median of the rounds' ratios.
+with kept-alive connections. From a directory it has three servers of 1 TB/s. The latest release
+runs in both ways too. Clients and servers share the machine's cores, whose speed drifts. So the
+systems take many short turns, in an order that each round reverses. A figure is the median of the
+rounds' ratios, and then their middle half, which is about a 95% interval for that median.
 """
 
 import contextlib
@@ -12,47 +13,49 @@ import statistics
 import tempfile
 import time
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from benchmarks.figures import Figure, UnavailableError, program
 from benchmarks.http_clients import curl, wrk
 from testkit import release
 from testkit.downloads import free_urls, serve, write_file
 from testkit.nginx import nginx
-from whittlecdn.delivery.site import port_of
 
 MB = 10**6
 LARGE_BYTES, SMALL_BYTES = 1000 * MB, 1000
 SMALL_PATHS = [f"/small/{number}" for number in range(100)]
-CONNECTIONS, SECONDS, ROUNDS = 32, 2, 5
+CONNECTIONS, SECONDS, ROUNDS = 32, 1, 16
+MOST_LOSS = 0.05
 
 UPSTREAM, DIRECTORY = "`serve --upstream`", "`serve DIR`"
-PROXY, TUNED_PROXY, RELEASE = "nginx's proxy", "the same with 256 kB buffers", "the release"
+PROXY, TUNED_PROXY = "nginx's proxy", "the same with 256 kB buffers"
+RELEASED = {ours: f"the release's {ours}" for ours in (UPSTREAM, DIRECTORY)}
 
 
 def measure():
     program("nginx")
-    if not release.is_in_history(release.RELEASED):
-        raise UnavailableError(f"the git history lacks {release.RELEASED}")
+    if not release.is_in_history(release.LATEST_RELEASE):
+        raise UnavailableError(f"the git history lacks {release.LATEST_RELEASE}")
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         urls = _start(Path(scratch), stack)
 
         large = _Rounds("one 1 GB download", "{:,.0f} MB/s", _download_speed, urls)
         yield large.figure(UPSTREAM, PROXY, at_least=0.6)
         yield large.figure(UPSTREAM, TUNED_PROXY)
-        yield large.figure(DIRECTORY, RELEASE, at_least=2)
+        yield from large.beside_release(at_least=1 - MOST_LOSS)
 
         del urls[TUNED_PROXY]
         small = _Rounds("1 kB requests for 100 files", "{:,.0f}/s", _request_rate, urls)
         yield small.figure(UPSTREAM, PROXY, at_least=0.07)
-        yield small.figure(DIRECTORY, RELEASE, at_least=2)
+        yield from small.beside_release(at_least=1 - MOST_LOSS)
 
-        pair = {name: urls[name] for name in (UPSTREAM, PROXY)}
-        popular = _Rounds("1 kB requests for one file", "{:,.0f}/s", _popular_rate, pair)
+        popular = _Rounds("1 kB requests for one file", "{:,.0f}/s", _popular_rate, urls)
         yield popular.figure(UPSTREAM, PROXY, at_least=0.18)
+        yield from popular.beside_release(at_least=1 - MOST_LOSS)
 
-        pair = {name: urls[name] for name in (DIRECTORY, RELEASE)}
-        idle = _Rounds("time of a 1 kB request to an idle cluster", "{:.1f} ms", _idle_ms, pair)
-        yield idle.figure(DIRECTORY, RELEASE, at_most=1)
+        del urls[PROXY]
+        idle = _Rounds("time of a 1 kB request to an idle cluster", "{:.1f} ms", _idle_ms, urls)
+        yield from idle.beside_release(at_most=1 + MOST_LOSS)
 
 
 class _Rounds:
@@ -60,18 +63,23 @@ class _Rounds:
 
     def __init__(self, what, shown, take, urls):
         self._what, self._shown = what, shown
-        self._rounds = [{name: take(url) for name, url in urls.items()} for _ in range(ROUNDS)]
+        orders = [list(urls), list(reversed(urls))] * (ROUNDS // 2)
+        self._rounds = [{name: take(urls[name]) for name in order} for order in orders]
+
+    def beside_release(self, **target):
+        return [self.figure(ours, theirs, **target) for ours, theirs in RELEASED.items()]
 
     def figure(self, ours, theirs, *, at_least=None, at_most=None):
         ratios = [taken[ours] / taken[theirs] for taken in self._rounds]
-        ratio, target, met = statistics.median(ratios), "", None
+        low, ratio, high = statistics.quantiles(ratios, n=4)
+        target, met = "", None
         if at_least:
             target, met = f"at least {at_least}×", ratio >= at_least
         elif at_most:
             target, met = f"at most {at_most}×", ratio <= at_most
         return Figure(
             f"{self._what}, {ours}",
-            f"{self._median(ours)} ({ratio:.2f}×; {min(ratios):.2f} to {max(ratios):.2f})",
+            f"{self._median(ours)} ({ratio:.2f}×; {low:.2f} to {high:.2f})",
             f"{theirs}: {self._median(theirs)}",
             target,
             met,
@@ -113,26 +121,26 @@ def _start(scratch, stack):
         file.writelines([block] * (LARGE_BYTES // len(block)))
         os.fsync(file.fileno())
 
-    urls = free_urls(["origin", PROXY, TUNED_PROXY])
+    urls = free_urls(["origin", TUNED_PROXY, PROXY])
     origin = urls.pop("origin")
     stack.enter_context(_nginx(origin, f"root {www};"))
     # Left to itself, the proxy would spool a large response to disk.
     stack.enter_context(_proxy(urls[PROXY], origin, "proxy_max_temp_file_size 0;"))
     large_buffers = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
     stack.enter_context(_proxy(urls[TUNED_PROXY], origin, large_buffers))
-    released = release.unpack(release.RELEASED, scratch / "release")
-    for name, started in (
-        (UPSTREAM, serve(f"--upstream={origin}")),
-        (DIRECTORY, serve(www, "--rate=1TB/s")),
-        (RELEASE, serve(www, "--rate=1TB/s", env=released)),
-    ):
-        _, urls[name] = stack.enter_context(started)
+    released = release.unpack(release.LATEST_RELEASE, scratch / "release")
+    sources = {UPSTREAM: [f"--upstream={origin}"], DIRECTORY: [www, "--rate=1TB/s"]}
+    for ours, source in sources.items():
+        for name, code in (ours, {}), (RELEASED[ours], released):
+            # In one state directory, each version would find what the other has remembered.
+            state = f"--state-dir={tempfile.mkdtemp(dir=scratch)}"
+            _, urls[name] = stack.enter_context(serve(*source, state, env=code))
     return urls
 
 
 def _nginx(url, settings, before=""):
     server = f"server {{ listen {url.removeprefix('http://')}; {settings} }}"
-    return nginx(before + server, [port_of(url)])
+    return nginx(before + server, [urlsplit(url).port])
 
 
 def _proxy(url, origin, settings):

@@ -90,9 +90,9 @@ def run_fit(path):
 
 
 def speeds(folder):
-    if not release.is_in_history(release.RELEASED):
+    if not release.is_in_history(release.FIRST_RELEASE):
         raise UnavailableError("this clone lacks the released commit")
-    released = release.unpack(release.RELEASED, folder / "released")
+    released = release.unpack(release.FIRST_RELEASE, folder / "released")
 
     def beside_release(what, path):
         ours, theirs = lines_per_second(path, {}, released)

@@ -1,25 +1,31 @@
-"""Pooling mirrors with `whittlecdn serve --upstream`, beside aria2 and nginx with `least_conn`.
+"""Pooling mirrors with `whittlecdn serve --upstream`, beside the latest release, aria2 and nginx.
 
 Three mock mirrors, threads of this process, are capped in total at 24, 12 and 4 MB/s and answer
 after 10, 40 and 80 ms. Every run has new mirrors and a new proxy, which is given nothing but their
 URLs. The client of a proxy is plain curl. Times include starting the client, and every download's
 checksum is compared.
 
-One download: 300 MB. nginx gives a request to one mirror, and the fastest is first in its list.
+One download: 300 MB. nginx's `least_conn` picks one mirror, and the fastest is first in its list.
 
 Settling: 3 s into the same download, the fastest mirror drops to a tenth, or dies. The rate is
 what curl receives from 3 s after that to the end, against the sum of the caps that are left.
 
 Load: 168 requests arrive at seeded, uniformly random times in 60 s, which is a Poisson process
 given its count. Their sizes are 42 quantiles of an exponential distribution with a mean of 10 MB,
-shuffled, so the load is 70%. Each has a path and a client process of its own, and all three systems
-get the same requests. With so few, the p99 lies between the second and third longest times.
+shuffled, so the load is 70%. Each has a path and a client process of its own, and all systems get
+the same requests. With so few, the p99 lies between the second and third longest times.
+
+Today's code and the release take turns, in an order that each round reverses. A single download is
+limited by the mirrors' caps and varies little, so its figure is the mean of two rounds. Under load,
+which the machine's drift does affect, each burst of requests between two lulls is a round.
 
 Overhead: the body bytes that the mirrors wrote to their sockets, over those that clients received.
 """
 
 import contextlib
+import functools
 import hashlib
+import itertools
 import math
 import statistics
 import subprocess
@@ -31,7 +37,8 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from benchmarks.figures import Figure, program
+from benchmarks.figures import Figure, UnavailableError, program
+from testkit import release
 from testkit.downloads import checksum, serve
 from testkit.mirror import mirror
 from testkit.nginx import nginx
@@ -44,6 +51,8 @@ FAULT_AT_S, SETTLE_S = 3, 3
 LOAD, MEAN_BYTES, SIZES, SECONDS, SEED = 0.7, 10 * MB, 42, 60, 1
 ARIA2_TUNED = "-s12", "-x4", "-k1M"
 LONGEST_S = 600
+ROUNDS, MOST_LOSS = 2, 0.05
+LULL_S = 0.3
 
 
 class File(NamedTuple):
@@ -55,16 +64,46 @@ class File(NamedTuple):
 def measure():
     for name in ("curl", "aria2c", "nginx"):
         program(name)
-    with tempfile.TemporaryDirectory() as scratch:
+    if not release.is_in_history(release.LATEST_RELEASE):
+        raise UnavailableError(f"the git history lacks {release.LATEST_RELEASE}")
+    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as code:
         www = Path(scratch)
+        released = functools.partial(
+            _whittlecdn, **release.unpack(release.LATEST_RELEASE, Path(code))
+        )
+        versions = _whittlecdn, released
         large = _write(www, "large", LARGE_BYTES)
-        yield from _one_download(www, large)
-        yield from _settling(www, large, "drops to a tenth", _slow_down, RATES[0] / 10)
-        yield from _settling(www, large, "dies", lambda fastest: fastest.kill(), 0)
-        yield from _under_load(www, _write_requests(www))
+        yield from _one_download(www, large, versions)
+        yield from _settling(www, large, versions, "drops to a tenth", _slow_down, RATES[0] / 10)
+        yield from _settling(www, large, versions, "dies", lambda fastest: fastest.kill(), 0)
+        yield from _under_load(www, _write_requests(www), versions)
 
 
-def _one_download(www, file):
+def _orders(systems):
+    return itertools.cycle([systems, systems[::-1]])
+
+
+def _in_turns(run, versions):
+    """The mean speed of each version, and the mirrors of today's first run."""
+    runs = {version: [] for version in versions}
+    for order in itertools.islice(_orders(versions), ROUNDS):
+        for version in order:
+            runs[version].append(run(version))
+    speeds = [statistics.mean(speed for speed, _ in each) for each in runs.values()]
+    return *speeds, runs[_whittlecdn][0][1]
+
+
+def _beside_release(what, speed, released):
+    return Figure(
+        what,
+        f"{speed / MB:.1f} MB/s ({speed / released - 1:+.1%})",
+        f"the release: {released / MB:.1f} MB/s",
+        f"at most {MOST_LOSS:.0%} less",
+        speed >= (1 - MOST_LOSS) * released,
+    )
+
+
+def _one_download(www, file, versions):
     def run(system, *options):
         with _mirrors(www) as mirrors, system(mirrors, *options) as command:
             return file.size / _timed(command, file), mirrors
@@ -72,19 +111,21 @@ def _one_download(www, file):
     def shown(speed):
         return f"{speed / MB:.1f} MB/s ({speed / sum(RATES):.0%})"
 
-    speed, mirrors = run(_whittlecdn)
+    speed, released, mirrors = _in_turns(run, versions)
     others = {
         "aria2": run(_aria2)[0],
         f"aria2 {' '.join(ARIA2_TUNED)}": run(_aria2, *ARIA2_TUNED)[0],
         "nginx least_conn": run(_least_conn)[0],
     }
+    name = f"{file.size // MB} MB from mirrors of {sum(RATES) // MB} MB/s in all"
     yield Figure(
-        f"{file.size // MB} MB from mirrors of {sum(RATES) // MB} MB/s in all",
+        name,
         shown(speed),
-        "; ".join(f"{name}: {shown(theirs)}" for name, theirs in others.items()),
+        "; ".join(f"{rival}: {shown(theirs)}" for rival, theirs in others.items()),
         "at least 90%",
         speed >= 0.9 * sum(RATES),
     )
+    yield _beside_release(name, speed, released)
     yield _overhead("one download", mirrors, file.size)
 
 
@@ -92,10 +133,9 @@ def _slow_down(fastest):
     fastest.behaviour.rate /= 10
 
 
-def _settling(www, file, what, fault, rate_after):
-    left = rate_after + sum(RATES[1:])
+def _settled_speed(www, file, fault, system):
     digest, late_bytes = hashlib.sha256(), 0
-    with _mirrors(www) as mirrors, _whittlecdn(mirrors) as command:
+    with _mirrors(www) as mirrors, system(mirrors) as command:
         timer = threading.Timer(FAULT_AT_S, fault, [mirrors[0]])
         with subprocess.Popen(command(file.name, "-"), stdout=subprocess.PIPE) as curl:
             timer.start()
@@ -107,31 +147,42 @@ def _settling(www, file, what, fault, rate_after):
             speed = late_bytes / (time.monotonic() - settled_at)
         timer.join()
     assert (curl.returncode, digest.hexdigest()) == (0, file.checksum), "wrong bytes"
+    return speed, mirrors
+
+
+def _settling(www, file, versions, what, fault, rate_after):
+    left = rate_after + sum(RATES[1:])
+    run = functools.partial(_settled_speed, www, file, fault)
+    speed, released, mirrors = _in_turns(run, versions)
+    name = f"rate from {SETTLE_S} s after the fastest mirror {what}"
     yield Figure(
-        f"rate from {SETTLE_S} s after the fastest mirror {what}",
+        name,
         f"{speed / MB:.1f} MB/s ({speed / left:.0%})",
         f"what is left: {left / MB:.1f} MB/s",
         "at least 85%",
         speed >= 0.85 * left,
     )
+    yield _beside_release(name, speed, released)
     yield _overhead(f"a mirror {what}", mirrors, file.size)
 
 
-def _under_load(www, requests):
-    ours, mirrors = _replay(www, requests, _whittlecdn)
-    balanced, _ = _replay(www, requests, _least_conn)
-    split, _ = _replay(www, requests, _aria2, *ARIA2_TUNED)
+def _under_load(www, requests, versions):
+    (ours, mirrors), (released, _) = _replay(www, _bursts(requests), versions)
+    [(balanced, _)] = _replay(www, [requests], [_least_conn])
+    [(split, _)] = _replay(www, [requests], [lambda mirrors: _aria2(mirrors, *ARIA2_TUNED)])
     mean = statistics.mean
     for name, of, rival, theirs, target, share in (
         ("mean", mean, "nginx least_conn", balanced, "at most half", 0.5),
         ("mean", mean, "one aria2 for each client", split, "lower", 1),
+        ("mean", mean, "the release", released, f"at most {MOST_LOSS:.0%} more", 1 + MOST_LOSS),
         ("p99", _p99, "nginx least_conn", balanced, "", None),
         ("p99", _p99, "one aria2 for each client", split, "", None),
+        ("p99", _p99, "the release", released, "", None),
     ):
         ratio = of(ours) / of(theirs)
         yield Figure(
             f"{name} download time at {LOAD:.0%} load",
-            f"{of(ours):.2f} s ({ratio - 1:+.0%})",
+            f"{of(ours):.2f} s ({ratio - 1:+.1%})",
             f"{rival}: {of(theirs):.2f} s",
             target,
             ratio <= share if target else None,
@@ -139,18 +190,36 @@ def _under_load(www, requests):
     yield _overhead("under load", mirrors, sum(file.size for _, file in requests))
 
 
-def _replay(www, requests, system, *options):
-    """Each request's time, and the mirrors that served them."""
-    with (
-        _mirrors(www) as mirrors,
-        system(mirrors, *options) as command,
-        ThreadPoolExecutor(len(requests)) as pool,
-    ):
-        began_at, downloads = time.monotonic(), []
+def _bursts(requests):
+    """The requests, cut where pooled mirrors would be idle, so that a pause relieves no queue."""
+    bursts, done_at = [], -math.inf
+    for at, file in requests:
+        if at > done_at + LULL_S:
+            bursts.append([])
+        bursts[-1].append((at, file))
+        done_at = max(done_at, at) + file.size / sum(RATES)
+    return bursts
+
+
+def _replay(www, bursts, systems):
+    """For each system, each request's time and the mirrors that served them."""
+    with contextlib.ExitStack() as stack:
+        mirrors = {system: stack.enter_context(_mirrors(www)) for system in systems}
+        commands = {system: stack.enter_context(system(mirrors[system])) for system in systems}
+        times = {system: [] for system in systems}
+        for burst, order in zip(bursts, _orders(systems), strict=False):
+            for system in order:
+                times[system] += _times(commands[system], burst)
+    return [(times[system], mirrors[system]) for system in systems]
+
+
+def _times(command, requests):
+    with ThreadPoolExecutor(len(requests)) as pool:
+        began_at, downloads = time.monotonic() - requests[0][0], []
         for at, file in requests:
             time.sleep(max(0, began_at + at - time.monotonic()))
             downloads.append(pool.submit(_timed, command, file))
-        return [download.result() for download in downloads], mirrors
+        return [download.result() for download in downloads]
 
 
 def _p99(times):
@@ -194,8 +263,8 @@ def _mirrors(www):
 
 
 @contextlib.contextmanager
-def _whittlecdn(mirrors):
-    with serve(*(f"--upstream={each.url}" for each in mirrors)) as (_, url):
+def _whittlecdn(mirrors, **variables):
+    with serve(*(f"--upstream={each.url}" for each in mirrors), env=variables) as (_, url):
         yield _curl(url)
 
 

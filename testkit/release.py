@@ -8,7 +8,9 @@ import tarfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).parents[1]
-RELEASED = "c23abe9"
+RELEASES = "c23abe9", "19062d5"
+"""Oldest first."""
+FIRST_RELEASE, LATEST_RELEASE = RELEASES[0], RELEASES[-1]
 
 
 def is_in_history(commit):

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from testkit.release import RELEASED
 
-RECORDED = Path(__file__).with_name(RELEASED)
-"""The files that the released commit wrote, and the list of what it offered."""
+def recorded(release):
+    """The folder of the files that a released commit wrote, and the list of what it offered."""
+    return Path(__file__).with_name(release)

@@ -15,6 +15,7 @@ from testkit.downloads import serve
 from testkit.log_samples import combined, log_text
 from testkit.processes import whittlecdn, whittlecdn_json
 from testkit.release import CHECKOUT, unpack
+from tests.compatibility import recorded, state
 
 SCENARIOS = "fit.toml", "generate.toml", "serve.toml"
 COMPOSE_FILES = {
@@ -67,9 +68,17 @@ def readings():
     }
 
 
+def record_state(cluster, folder):
+    """The state directory that the cluster leaves, and the validators that its clients got."""
+    with tempfile.TemporaryDirectory() as root:
+        told = state.remember(cluster, Path(root), {})
+        shutil.copytree(Path(root, "state"), folder / "state")
+    (folder / "validators.json").write_text(json.dumps(told, indent=2) + "\n")
+
+
 def record(commit):
-    folder = Path(__file__).with_name(commit)
-    folder.mkdir(exist_ok=True)
+    folder = recorded(commit)
+    folder.mkdir()
     with tempfile.TemporaryDirectory() as directory:
         os.environ |= unpack(commit, Path(directory))
         os.chdir(Path(directory, "whittlecdn"))
@@ -77,6 +86,8 @@ def record(commit):
         for name in *SCENARIOS, *COMPOSE_FILES, "tuned.json":
             shutil.copy(name, folder)
         (folder / "readings.json").write_text(json.dumps(readings(), indent=2) + "\n")
+        for cluster in state.PORTABLE:
+            record_state(cluster, folder / cluster.__name__)
         surface = [sys.executable, "-m", "tests.compatibility.surface"]
         (folder / "surface.json").write_bytes(subprocess.check_output(surface, cwd=CHECKOUT))
 

@@ -7,27 +7,23 @@ import pytest
 
 from testkit.downloads import ask, begin, checksum, free_urls, write_file
 from testkit.processes import Process, wait_for
-from testkit.release import RELEASED, is_in_history, unpack
-from tests.compatibility import RECORDED
+from testkit.release import LATEST_RELEASE, RELEASES
+from tests.compatibility import recorded
 
 BOTH_WAYS = pytest.mark.parametrize(
     ("one", "other"), [("released", "current"), ("current", "released")]
 )
-
-
-@pytest.fixture(scope="module")
-def versions(needs, tmp_path_factory):
-    """The variables that select each version."""
-    needs("git")
-    if not is_in_history(RELEASED):
-        pytest.skip(f"this checkout lacks the released commit {RELEASED}")
-    return {"released": unpack(RELEASED, tmp_path_factory.mktemp("released")), "current": {}}
+EVERY_RELEASE = pytest.mark.parametrize("release", RELEASES)
+OLDER_ONES_SLOW = pytest.mark.parametrize(
+    "release",
+    [*(pytest.param(each, marks=pytest.mark.slow) for each in RELEASES[:-1]), LATEST_RELEASE],
+)
 
 
 @pytest.fixture
-def start(versions, mosquitto):
+def start(release, code_of, mosquitto):
     """`start(version, command, …)`. No process may end up with a message that it cannot read."""
-    processes = []
+    versions, processes = {"released": code_of(release), "current": {}}, []
     with contextlib.ExitStack() as stack:
 
         def start(version, *arguments):
@@ -44,10 +40,14 @@ def start(versions, mosquitto):
             assert not [line for line in process.events() if line["level"] == "error"]
 
 
+@OLDER_ONES_SLOW
 @BOTH_WAYS
-@pytest.mark.parametrize("policy", ["whittle", RECORDED / "tuned.json"], ids=["whittle", "tuned"])
-def test_modelled_requests_all_finish(start, one, other, policy):
+@pytest.mark.parametrize(
+    "is_tuned", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["whittle", "tuned"]
+)
+def test_modelled_requests_all_finish(start, release, one, other, is_tuned):
     """Every request, index, grant and outcome passes from one version to the other."""
+    policy = recorded(release) / "tuned.json" if is_tuned else "whittle"
     options = "mixed", "--speedup=20", "--log-level=debug"
     queues = start(one, "queue", *options, "--policy", policy)
     start(other, "server", *options, "--policy", policy)
@@ -66,6 +66,7 @@ files.forwarded = {{ paths = "/forwarded/*", servers = ["s1"], url = "{back}" }}
 """
 
 
+@OLDER_ONES_SLOW
 @BOTH_WAYS
 def test_real_files_all_arrive_whole(start, one, other, tmp_path):
     """Each queue fetches from a server of the other version, and one forwards to the other."""
@@ -103,6 +104,7 @@ def test_real_files_all_arrive_whole(start, one, other, tmp_path):
 
 
 @pytest.mark.slow
+@EVERY_RELEASE
 def test_a_released_queue_can_succeed_one_that_is_still_draining(start, tmp_path):
     urls = free_urls(["s1", "s2", "front", "back"])
     site = tmp_path / "site.toml"

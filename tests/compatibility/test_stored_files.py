@@ -1,35 +1,42 @@
-"""The files that the release wrote still open, mean the same, and work."""
+"""The files that each release wrote still open, mean the same, and work."""
 
 import json
 import re
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 import typer.main
 import yaml
 
 from testkit.downloads import ask, checksum, serve, write_file
-from testkit.release import CHECKOUT
-from tests.compatibility import RECORDED
+from testkit.release import CHECKOUT, RELEASES
+from tests.compatibility import recorded
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import load_scenario, simulate, solve
 from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.stability import bottleneck
 
-READINGS = json.loads((RECORDED / "readings.json").read_text())
+READINGS = {each: json.loads((recorded(each) / "readings.json").read_text()) for each in RELEASES}
 COMPOSE_FILES = "compose-plain.yml", "compose-inputs.yml"
 
 
-@pytest.fixture(autouse=True)
-def among_the_recorded_files(monkeypatch):
-    monkeypatch.chdir(RECORDED)
+@pytest.fixture(autouse=True, params=RELEASES)
+def release(request, monkeypatch):
+    """Every test runs among each release's files."""
+    monkeypatch.chdir(recorded(request.param))
+    return request.param
 
 
-@pytest.mark.parametrize("source", READINGS["scenarios"])
-def test_a_scenario_has_the_same_fingerprint_and_load(source):
-    scenario, then = load_scenario(source), READINGS["scenarios"][source]
+@pytest.mark.parametrize(
+    ("release", "source"),
+    [(release, source) for release in RELEASES for source in READINGS[release]["scenarios"]],
+    indirect=["release"],
+)
+def test_a_scenario_has_the_same_fingerprint_and_load(release, source):
+    scenario, then = load_scenario(source), READINGS[release]["scenarios"][source]
     assert scenario.fingerprint == then["fingerprint"]
     assert bottleneck(scenario).load == pytest.approx(then["load"], rel=1e-9)
 
@@ -37,7 +44,7 @@ def test_a_scenario_has_the_same_fingerprint_and_load(source):
 @pytest.mark.parametrize("name", ["fit.toml", "generate.toml", "serve.toml"])
 def test_a_scenario_opens_whole(name):
     """The fingerprint leaves out urls and directories."""
-    written = tomllib.loads((RECORDED / name).read_text(encoding="utf-8"))
+    written = tomllib.loads(Path(name).read_text(encoding="utf-8"))
     read = load_scenario(name).model_dump(mode="json")
     for table in "servers", "files":
         for member, keys in written[table].items():
@@ -57,14 +64,17 @@ def test_a_saved_scenario_serves_its_files(tmp_path):
         assert checksum(ask(url, "/b").body) == checksum(contents["b"])
 
 
-def test_a_tuned_policy_has_the_same_fingerprint_and_cost():
-    policy, then = load_policy("tuned.json", load_scenario("mixed")), READINGS["tuned.json"]
+def test_a_tuned_policy_has_the_same_fingerprint_and_cost(release):
+    policy, then = (
+        load_policy("tuned.json", load_scenario("mixed")),
+        READINGS[release]["tuned.json"],
+    )
     assert policy.fingerprint == then["fingerprint"]
     assert solve("mixed", policy).cost == pytest.approx(then["cost"], rel=1e-3)
 
 
 def services_of(name):
-    return yaml.safe_load((RECORDED / name).read_text(encoding="utf-8"))["services"]
+    return yaml.safe_load(Path(name).read_text(encoding="utf-8"))["services"]
 
 
 @pytest.mark.parametrize("name", COMPOSE_FILES)

@@ -1,19 +1,23 @@
-"""Every command, flag, variable, JSON key, metric and public name of the release still exists."""
+"""Every command, flag, variable, JSON key, metric and public name of a release still exists."""
 
 import json
 
 import pytest
 
-from tests.compatibility import RECORDED
+from testkit.release import RELEASES
+from tests.compatibility import recorded
 from tests.compatibility.surface import PARTS, breaks
 
-OFFERED = json.loads((RECORDED / "surface.json").read_text(encoding="utf-8"))
+OFFERED = {each: json.loads((recorded(each) / "surface.json").read_bytes()) for each in RELEASES}
 
 
-@pytest.mark.parametrize("part", OFFERED)
+@pytest.mark.parametrize("part", sorted(set().union(*OFFERED.values())))
 def test_all_that_was_offered_still_is(part):
-    assert OFFERED[part]
-    assert breaks(set(OFFERED[part]), set(PARTS[part]())) == []
+    """One test for all releases, since listing today's surface is what takes the time."""
+    now = set(PARTS[part]())
+    for release, offered in OFFERED.items():
+        assert offered[part]
+        assert breaks(set(offered[part]), now) == [], release
 
 
 def test_a_loss_or_a_new_demand_is_a_break_and_nothing_else_is():
