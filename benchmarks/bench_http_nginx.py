@@ -21,7 +21,7 @@ from testkit.processes import (
     Process,
     whittlecdn_json,
 )
-from whittlecdn.delivery.site import port_of
+from whittlecdn.delivery.service.site import port_of
 
 SERVERS, FILES = 4, 100
 RATE, MEAN_SIZE, LOAD = 5e6, 5e5, 0.7

@@ -22,7 +22,7 @@ from benchmarks.figures import Figure, program
 from testkit.downloads import checksum, free_urls, write_file
 from testkit.processes import Broker, Process, is_listening, wait_for
 from testkit.throttle import throttle
-from whittlecdn.delivery.site import port_of
+from whittlecdn.delivery.service.site import port_of
 
 MB = 10**6
 RATE, SIZE = 20 * MB, 100 * MB

@@ -11,8 +11,7 @@ from whittlecdn.scheduling.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from whittlecdn.scheduling.fields import Table
-    from whittlecdn.scheduling.scenario import Server
-    from whittlecdn.scheduling.web import Web
+    from whittlecdn.scheduling.scenario import Scenario, Server
 
 T = TypeVar("T", bound="Table")
 
@@ -95,8 +94,14 @@ class WebOptions:
         list[str] | None,
         _option(_MIRRORS, "Paths that never change, such as '/pool/*'.", "PATTERN"),
     ] = None
+    authority: Annotated[
+        str | None, _option(_MIRRORS, "The upstream that decides what each path means.", "URL")
+    ] = None
 
-    def added_to(self, web: "Web") -> "Web":
+    def added_to(self, scenario: "Scenario") -> "Scenario":
+        if self == WebOptions():
+            return scenario
+        web = scenario.web
         merged = {
             "listings": web.listings or self.listings,
             "dot_files": web.dot_files or self.dot_files,
@@ -105,7 +110,13 @@ class WebOptions:
             "trusted_proxies": [*web.trusted_proxies, *(self.trusted_proxy or ())],
             "pool_by_length": [*web.pool_by_length, *(self.pool_by_length or ())],
         }
-        return _validated(type(web), {key: value for key, value in merged.items() if value})
+        authority = web.authority if self.authority is None else self.authority
+        given = {key: value for key, value in merged.items() if value}
+        web = _validated(
+            type(web), given if authority is None else given | {"authority": authority}
+        )
+        web.check_authority(server.upstream for server in scenario.servers.values())
+        return scenario.replaced(web=web)
 
 
 with_upstream_options = option_group(UpstreamOptions)

@@ -1,21 +1,16 @@
-"""Real files over HTTP, in place of the modelled transfer.
+"""Real files over HTTP, in place of the modelled transfer. Bytes never cross the broker.
 
-    client --> gateway/ (a queue's process) --byte ranges--> origin/ (a server's process) --> store
+    client --> a queue --*pieces*--> a *server* of ours --> its directory, or *upstream* mirror
 
-The agents still decide which queue each server serves. This package carries that out with real
-bytes, which never cross the broker. A byte range that the gateway asks of one server is a *piece*.
+To follow a request, read `contract/versions.py` and the top of `contract/wire.py`, and then:
 
-    gateway/       answers clients; splits each download into pieces, and fetches them
-    origin/        serves pieces from a directory or an upstream web server, at the server's rate
-    combined.py    both in one process, as `serve` runs them, with no HTTP between the two
-    load/          sends real requests, to measure a cluster or any other web server
-    reply.py       a server's reply to the gateway, whether or not it crosses a socket
-    wire.py        the paths, headers and piece sizes that gateway and origin agree on
-    semantics.py   HTTP's conditions and ranges, which both apply
-    media_types.py the types of files, by their extensions
-    state.py       what is remembered across restarts
-    versions.py    which servers hold the same bytes, and so may be pooled
-    site.py        the urls, paths and directories in a scenario
-    listener.py    HTTP servers, as session.py has HTTP clients
-    timeouts.py    cheap time limits, as allocator.py makes large buffers cheap
+    service/gateway.py, frontend/handler.py    accept it, and route it
+    frontend/files.py                          resolve, plan, open, send: the rest fills these in
+    servers/link.py, servers/client.py         what is known of a server, and how it is asked
+    resolve/{resolver,lookup,resolution}.py    path -> descriptor; a lookup then lives on
+    body/opener.py, body/pooled.py             descriptor -> one stream of bytes
+    transfer/{download,piece_scheduler,dispatcher,fetch}.py    pieces, in the queue's order
+    origin/responder.py                        a server answers; `serve` calls it with no HTTP
+    origin/upstream/{store,client}.py          and asks its mirror
+    frontend/sender.py                         writes the bytes to the client
 """

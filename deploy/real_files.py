@@ -10,11 +10,11 @@ from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.service import Service
 from whittlecdn.agents.runtime.sockets import Listener
 from whittlecdn.broker.address import LOOPBACK
-from whittlecdn.delivery.combined import CombinedProcess
-from whittlecdn.delivery.gateway.access_log import AccessLog
-from whittlecdn.delivery.gateway.process import GatewaySettings, gateway_process
-from whittlecdn.delivery.origin.process import OriginSettings, origin_process
-from whittlecdn.delivery.site import located, port_of
+from whittlecdn.delivery.frontend.access_log import AccessLog
+from whittlecdn.delivery.service.combined import CombinedProcess
+from whittlecdn.delivery.service.gateway import GatewaySettings, gateway_process
+from whittlecdn.delivery.service.origin import OriginSettings, origin_process
+from whittlecdn.delivery.service.site import located, port_of
 from whittlecdn.deploy.deployment import DEFAULT_HTTP_PORT, Monitoring
 from whittlecdn.deploy.hosting import Hosting
 from whittlecdn.deploy.shards import Selection

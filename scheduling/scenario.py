@@ -53,13 +53,17 @@ def _check_url(url: str) -> str:
 
 
 def _check_upstream(url: str) -> str:
-    # First, so that no other error repeats a password.
-    if "@" in url:
-        raise InputError("a login does not go in the URL, but in a credentials file")
     url = url.strip()
     if "?" in url or "#" in url or not url.isprintable():
         raise InputError("must be the URL of a folder, with no query, such as 'https://host/pub'")
-    return _check_url(url)
+    try:
+        if "@" not in urlsplit(folder := _check_url(url)).netloc:
+            return folder
+    except InputError:
+        # That error quotes the URL, and a password may be what made it invalid.
+        if "@" not in url:
+            raise
+    raise InputError("a login does not go in the URL, but in a credentials file")
 
 
 def _check_host_pattern(pattern: str) -> str:
@@ -196,6 +200,11 @@ class Scenario(Table):
             for name in crowd.files:
                 if name not in self.files:
                     raise InputError(f"crowds.files: {unknown('file type', name, self.files)}")
+        return self
+
+    @model_validator(mode="after")
+    def _authority_is_an_upstream(self) -> Self:
+        self.web.check_authority(server.upstream for server in self.servers.values())
         return self
 
     @cached_property

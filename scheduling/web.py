@@ -2,11 +2,12 @@
 
 import ipaddress
 import re
+from collections.abc import Iterable
 from typing import Annotated
 
 from pydantic import AfterValidator, Field, field_validator
 
-from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.errors import InputError, listed, quoted
 from whittlecdn.scheduling.fields import OneOrMore, Table
 from whittlecdn.scheduling.routing import check_pattern
 
@@ -46,6 +47,15 @@ class Web(Table):
         OneOrMore[Annotated[str, AfterValidator(check_pattern)]], Field(max_length=MAX_ENTRIES)
     ] = ()
     """Paths that never change, so that upstreams' copies of equal length count as the same."""
+    authority: Annotated[str, AfterValidator(lambda url: url.strip().rstrip("/"))] | None = None
+    """The upstream that decides what each path means, while it answers."""
+
+    def check_authority(self, upstreams: Iterable[str | None]) -> None:
+        """The error does not quote it, since it may hold a password."""
+        known = list(filter(None, upstreams))
+        if self.authority not in {None, *known}:
+            choice = f"one of the upstreams: {listed(known)}" if known else "an upstream"
+            raise InputError(f"the authority must be {choice}")
 
     @field_validator("headers")
     @classmethod

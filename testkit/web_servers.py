@@ -18,7 +18,10 @@ from testkit.processes import Process, find_program, is_listening, wait_for
 from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 APACHE_MODULES = Path("/usr/lib/apache2/modules")
-_LOADED = "mpm_event", "authz_core", "autoindex", "deflate", "dir", "filter", "headers", "mime"
+_LOADED = (
+    *("mpm_event", "authz_core", "autoindex", "deflate", "dir", "env", "filter", "headers"),
+    *("mime", "mime_magic"),
+)
 _BUCKET = "mirror"
 
 

@@ -182,7 +182,7 @@ class _Inputs:
     def scenario(self) -> tuple["Scenario", bool]:
         """The scenario, and whether to serve real files from it."""
         from whittlecdn.cli.live import refuse_overload
-        from whittlecdn.delivery.site import is_servable, require_urls
+        from whittlecdn.delivery.service.site import is_servable, require_urls
         from whittlecdn.scheduling.scenario_file import load_scenario
 
         scenario = load_scenario(self.source)

@@ -153,7 +153,7 @@ def load(
             if url:
                 from whittlecdn.delivery.load.generator import HttpLoadGenerator
                 from whittlecdn.delivery.load.targets import targets
-                from whittlecdn.delivery.site import directories
+                from whittlecdn.delivery.service.site import directories
 
                 asked = targets(offered, plan, directories(scenario, source, directory))
                 async with reloader.reopening_logs(cluster.log):
@@ -183,7 +183,7 @@ def _check_names(scenario: "Scenario", only: list[str], *, need_rates: bool) -> 
 
 def _url(scenario: "Scenario", source: str, given: str | None, modelled: bool) -> str | None:
     """Where to send real requests; None for modelled ones."""
-    from whittlecdn.delivery.site import check_url, is_servable
+    from whittlecdn.delivery.service.site import check_url, is_servable
 
     if given and modelled:
         raise InputError("--url sends real requests, so it cannot go with --modelled")

@@ -111,7 +111,7 @@ def serve(
     reloader = Reloader(given if lifecycle.watch else None)
     from whittlecdn.agents.runtime.sockets import listen
     from whittlecdn.cli import live
-    from whittlecdn.delivery.combined import on_this_machine
+    from whittlecdn.delivery.service.combined import on_this_machine
     from whittlecdn.deploy.hosting import Hosting
     from whittlecdn.deploy.real_files import host_both
     from whittlecdn.scheduling.scenario_file import format_scenario
@@ -162,7 +162,7 @@ def serve(
 
 
 def _rate(text: str | None) -> float | None:
-    from whittlecdn.delivery.site import SLOWEST_RATE
+    from whittlecdn.delivery.service.site import SLOWEST_RATE
     from whittlecdn.scheduling.fields import LARGEST
     from whittlecdn.scheduling.units import parse_rate
 
@@ -184,8 +184,8 @@ def _from_options(
     rate: float | None,
     replicas: int | None,
 ) -> "Scenario":
-    from whittlecdn.delivery import site
     from whittlecdn.delivery.origin.directory.tree import check_directory
+    from whittlecdn.delivery.service import site
     from whittlecdn.scheduling.units import parse_rate
 
     upstreams = mirrors.servers(rate)
@@ -206,7 +206,7 @@ def _from_options(
 
 
 def _from_file(given: str, directory: Path | None) -> "Scenario":
-    from whittlecdn.delivery.site import require_paths
+    from whittlecdn.delivery.service.site import require_paths
     from whittlecdn.scheduling.scenario_file import load_scenario
 
     scenario = load_scenario(given)
@@ -223,15 +223,14 @@ def _ready_to_serve(
     network: "Scenario", source: str, directory: Path | None, web: WebOptions
 ) -> "Scenario":
     """With absolute paths and the web options, and checked before anything starts."""
-    from whittlecdn.delivery.origin.checks import check_files
-    from whittlecdn.delivery.site import located
+    from whittlecdn.delivery.origin.stores import check_files
+    from whittlecdn.delivery.service.site import located
 
     if len(network.servers) > MAX_SERVERS:
         raise InputError(f"{source}: `serve` runs at most {MAX_SERVERS} servers")
     servers = {name: located(network, name, source, directory) for name in network.servers}
     check_files(set(servers.values()))
-    changes = {} if web == WebOptions() else {"web": web.added_to(network.web)}
-    return network.replaced(servers=servers, **changes)
+    return web.added_to(network.replaced(servers=servers))
 
 
 def _sources(scenario: "Scenario", directory: Path | None) -> str:

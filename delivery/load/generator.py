@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from http import HTTPStatus
 
 import aiohttp
+from yarl import URL
 
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.load import Plan
@@ -22,10 +23,10 @@ from whittlecdn.agents.runtime.connections import raise_open_file_limit
 from whittlecdn.agents.runtime.log_output import make_log
 from whittlecdn.agents.runtime.process import new_incarnation
 from whittlecdn.agents.runtime.tasks import clock, first_of
-from whittlecdn.delivery import wire
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.http.session import client_session
 from whittlecdn.delivery.load.targets import Target
 from whittlecdn.delivery.origin.rate_limiter import TokenBucket
-from whittlecdn.delivery.session import address, client_session
 from whittlecdn.protocol.messages import Reading
 from whittlecdn.scheduling.errors import InputError
 
@@ -105,7 +106,7 @@ class HttpLoadGenerator:
         give_up_at = clock() + _FIRST_CONTACT_S
         while True:
             try:
-                async with session.head(address(self._url, "/"), timeout=_TIMEOUT) as response:
+                async with session.head(f"{self._url}/", timeout=_TIMEOUT) as response:
                     self._policy = response.headers.get(wire.POLICY, self._policy)
                     return
             except (aiohttp.ClientError, OSError) as error:
@@ -162,7 +163,7 @@ class HttpLoadGenerator:
         headers = {"User-Agent": "whittlecdn load", wire.REQUEST_ID: request}
         if target.most_bytes:
             headers["Range"] = f"bytes=0-{target.most_bytes - 1}"
-        url = address(self._url, "/" + target.path.lstrip("/"))
+        url = URL(self._url + wire.encode_path("/" + target.path.lstrip("/")), encoded=True)
         try:
             async with session.get(
                 url, headers=headers, allow_redirects=False, timeout=_TIMEOUT

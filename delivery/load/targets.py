@@ -9,7 +9,7 @@ from random import Random
 from typing import NamedTuple
 
 from whittlecdn.agents.load import Plan
-from whittlecdn.delivery.wire import is_hidden, router_of
+from whittlecdn.delivery.contract.wire import encode_path, is_hidden, router_of
 from whittlecdn.scheduling.errors import InputError, listed
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.workload.trace import Trace
@@ -54,7 +54,7 @@ def _paths_by_type(scenario: Scenario, directories: list[Path]) -> dict[str | No
     router = router_of(scenario)
     paths: dict[str | None, list[str]] = defaultdict(list)
     for path in sorted(found):
-        paths[router.file_type(path)].append(path)
+        paths[router.file_type(encode_path(path))].append(path)
     for name, file in scenario.files.items():
         paths[name] = paths[name] or [path for path in file.paths if not path.endswith("*")]
     return paths

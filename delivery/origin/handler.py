@@ -4,16 +4,16 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from whittlecdn.delivery import wire
-from whittlecdn.delivery.listener import error_response
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.contract.reply import CutShortError, Reply
+from whittlecdn.delivery.http.listener import error_response
 from whittlecdn.delivery.origin.responder import OriginResponder
-from whittlecdn.delivery.reply import CutShortError, Reply
 
 
 async def answer(responder: OriginResponder, request: web.BaseRequest) -> web.StreamResponse:
     if request.method not in {"GET", "HEAD"}:
         return error_response(HTTPStatus.METHOD_NOT_ALLOWED)
-    path = wire.decode_path(request.rel_url.raw_path) or ""
+    path = wire.path_of(request.rel_url.raw_path) or ""
     reply = await responder.request(request.method, path, request.headers)
     try:
         return await _send(request, reply)

@@ -6,10 +6,11 @@ from collections import deque
 from whittlecdn.agents.runtime.alarm import Alarm
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.agents.server import ServerAgent
+from whittlecdn.delivery.contract.reply import Bytes, CutShortError
+from whittlecdn.delivery.contract.wire import slice_bytes
+from whittlecdn.delivery.origin.errors import FileChangedError, StoreError
 from whittlecdn.delivery.origin.rate_limiter import RateLimiter
-from whittlecdn.delivery.origin.store import FileChangedError, Opened, Store, StoreError, Wanted
-from whittlecdn.delivery.reply import Bytes, CutShortError
-from whittlecdn.delivery.wire import slice_bytes
+from whittlecdn.delivery.origin.store import Opened, Store, Wanted
 
 _ASK_AGAIN_S = 0.1
 
@@ -59,10 +60,7 @@ class PacedBody:
 
     def __init__(self, pacer: Pacer, file: str, *, admitted: int, is_piece: bool) -> None:
         """Past the first `admitted` bytes, each slice waits to be admitted."""
-        self._pacer = pacer
-        self._file = file
-        self._admitted = admitted
-        self._is_piece = is_piece
+        self._pacer, self._file, self._admitted, self._is_piece = pacer, file, admitted, is_piece
         self._is_open = False
         self._unread: range | None = None
         """None while the length is unknown."""

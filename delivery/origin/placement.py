@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 from urllib.parse import unquote
 
-from whittlecdn.delivery import wire
-from whittlecdn.delivery.origin.store import AbsentError, StoreError
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.origin.errors import AbsentError, StoreError
 from whittlecdn.scheduling.routing import Router
 
 UNSCHEDULED = ""

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.server import ServerAgent
-from whittlecdn.delivery.wire import PIECE_S
+from whittlecdn.delivery.contract.wire import PIECE_S
 
 T = TypeVar("T", bound=Hashable)
 

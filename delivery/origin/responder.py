@@ -10,37 +10,33 @@ from http import HTTPStatus
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.agents.server import ServerAgent
-from whittlecdn.delivery import semantics, wire
-from whittlecdn.delivery.origin.pacer import PacedBody, Pacer
-from whittlecdn.delivery.origin.placement import Placement
-from whittlecdn.delivery.origin.store import (
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.contract.reply import Reply
+from whittlecdn.delivery.contract.versions import BLAKE3, Copy
+from whittlecdn.delivery.http import semantics
+from whittlecdn.delivery.origin.errors import (
     AbsentError,
     FileChangedError,
-    Opened,
-    Purpose,
-    Store,
     StoreDownError,
     StoreError,
-    Wanted,
 )
-from whittlecdn.delivery.reply import Reply
-from whittlecdn.delivery.versions import BLAKE3, Copy
+from whittlecdn.delivery.origin.pacer import PacedBody, Pacer
+from whittlecdn.delivery.origin.placement import Placement
+from whittlecdn.delivery.origin.store import Opened, Purpose, Store, Wanted
 
 
 class OriginResponder:
-    """Answers a HEAD with the copy that it has, and a GET with rate-limited bytes."""
+    """Answers a HEAD with its copy, a piece with paced bytes, and a lookup's GET with both."""
 
     def __init__(self, agent: ServerAgent, store: Store, placement: Placement) -> None:
         self.asked_at = -math.inf
         """When its latest request began."""
-        self._agent = agent
-        self._pacer = Pacer(agent)
+        self.store, self.placement = store, placement
+        self._agent, self._pacer = agent, Pacer(agent)
         self._limiter = self._pacer.limiter
-        self.store = store
-        self.placement = placement
 
     async def request(self, method: str, path: str, asked: Mapping[str, str]) -> Reply:
-        """`path` is from `wire.decode_path`, and empty if that refused it."""
+        """`path` is from `wire.path_of`, and empty if that refused it."""
         self.asked_at = clock()
         try:
             if path.endswith("/") and wire.LIST in asked:
@@ -76,7 +72,8 @@ class OriginResponder:
 
     async def _list(self, folder: str) -> Reply:
         def served(entries: list[wire.FolderEntry]) -> bytes:
-            return json.dumps([e for e in entries if self._lists(folder + e.name)]).encode()
+            listed = [e for e in entries if self._lists(folder + wire.encode_path(e.name))]
+            return json.dumps(listed).encode()
 
         reply = self._reply(HTTPStatus.OK, {"Content-Type": "application/json"})
         reply.data = await asyncio.to_thread(served, await self.store.entries(folder))

@@ -3,31 +3,9 @@
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
-from whittlecdn.delivery.versions import Copy
-from whittlecdn.delivery.wire import Absence, FolderEntry
-
-
-class AbsentError(Exception):
-    """There is no file at the path."""
-
-    def __init__(self, absence: Absence = Absence.MISSING) -> None:
-        self.absence = absence
-
-
-class FileChangedError(Exception):
-    """The file is no longer what it was when opened."""
-
-
-class StoreError(Exception):
-    """The store failed for this path. The message says how, and holds no secret."""
-
-
-class StoreDownError(StoreError):
-    """It would fail for any path."""
-
-    def __init__(self, why: str, retry_after_s: float | None = None) -> None:
-        super().__init__(why)
-        self.retry_after_s = retry_after_s
+from whittlecdn.delivery.contract.versions import Copy
+from whittlecdn.delivery.contract.wire import FolderEntry
+from whittlecdn.delivery.origin.errors import AbsentError
 
 
 class Purpose(Enum):
@@ -67,18 +45,20 @@ class Opened(Protocol):
 
 
 class Store(Protocol):
-    """Its methods raise the errors above."""
+    """Its methods raise those of `errors`. Only a directory has more to offer than `open`."""
 
-    @property
-    def identity(self) -> str:
-        """The same for stores that always hold the same files."""
+    identity: str
+    """The same for stores that always hold the same files."""
 
     async def open(self, wanted: Wanted) -> Opened: ...
 
     def read_now(self, path: str, stamp: str, span: range) -> bytearray | None:
         """None unless the path leads to that copy, and the bytes are in memory. It never raises."""
+        return None
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         """Of that range or the whole copy; None if the store cannot tell, or not yet."""
+        return None
 
-    async def entries(self, folder: str) -> list[FolderEntry]: ...
+    async def entries(self, folder: str) -> list[FolderEntry]:
+        raise AbsentError

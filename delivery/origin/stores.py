@@ -1,31 +1,48 @@
-"""Opening the stores of one process's servers."""
+"""Opening the stores of a process's servers, and finding out beforehand that they could not be."""
 
 import functools
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import aiohttp
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.agents.runtime.connections import raise_open_file_limit
+from whittlecdn.delivery.contract.state import PersistentCache
 from whittlecdn.delivery.origin.directory.hasher import Hasher
 from whittlecdn.delivery.origin.directory.kept_files import KeptFiles
 from whittlecdn.delivery.origin.directory.store import Directory
+from whittlecdn.delivery.origin.directory.tree import check_directory
 from whittlecdn.delivery.origin.store import Store
-from whittlecdn.delivery.origin.upstream.client import UpstreamClient
+from whittlecdn.delivery.origin.upstream.client import (
+    UpstreamClient,
+    authorization_for,
+    tls_context,
+)
 from whittlecdn.delivery.origin.upstream.store import Upstream
-from whittlecdn.delivery.state import PersistentCache
+from whittlecdn.scheduling.errors import InputWarning
 from whittlecdn.scheduling.scenario import Server
 from whittlecdn.scheduling.web import Web
+
+
+def check_files(servers: Collection[Server]) -> None:
+    """Raises `InputError` if a directory, credentials or certificates cannot be used."""
+    for server in servers:
+        if server.directory:
+            check_directory(Path(server.directory))
+        if server.ca_file:
+            tls_context(server.ca_file)
+    used = {server.credentials_file for server in servers if authorization_for(server)}
+    for file in {server.credentials_file for server in servers} - used - {None}:
+        warnings.warn(f"{file} has no line for any of its upstreams", InputWarning, stacklevel=2)
 
 
 class Stores:
     """Holds what the stores share, and what must outlast them when a reload opens new ones."""
 
     def __init__(self, session: aiohttp.ClientSession, state_dir: Path | None, log: Log) -> None:
-        self._session = session
-        self._state_dir = state_dir
-        self._log = log
+        self._session, self._state_dir, self._log = session, state_dir, log
         self._kept = KeptFiles(raise_open_file_limit())
 
     def open(self, servers: Mapping[str, Server], web: Web) -> dict[str, Store]:

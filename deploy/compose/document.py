@@ -12,8 +12,8 @@ import yaml
 from whittlecdn.agents.defaults import DEFAULT_DRAIN_S
 from whittlecdn.agents.load.speedup import safe_speedup
 from whittlecdn.broker.mosquitto import USERS
-from whittlecdn.delivery.origin.checks import check_files
-from whittlecdn.delivery.site import is_servable, located
+from whittlecdn.delivery.origin.stores import check_files
+from whittlecdn.delivery.service.site import is_servable, located
 from whittlecdn.deploy.compose import staging
 from whittlecdn.deploy.compose.containers import (
     QUEUE_PORT,

@@ -8,7 +8,7 @@ The `inputs` service runs this as `python -m whittlecdn.agents.compose.staging P
 import sys
 from pathlib import Path
 
-from whittlecdn.delivery.site import is_servable
+from whittlecdn.delivery.service.site import is_servable
 from whittlecdn.deploy.compose.containers import SECRETS, containers_for, relocated, secrets_of
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.policy_file import MAX_POLICY_BYTES

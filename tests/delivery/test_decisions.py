@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.runtime.cluster import Cluster
 from whittlecdn.agents.runtime.log_output import make_log
-from whittlecdn.delivery.gateway.download import MAX_READ_AHEAD_BYTES, Download
-from whittlecdn.delivery.gateway.estimate import MEMORY_S, Estimator
-from whittlecdn.delivery.gateway.piece import Ending
-from whittlecdn.delivery.gateway.piece_scheduler import SILENCE_S, PieceScheduler
-from whittlecdn.delivery.gateway.server_link import ServerLink
+from whittlecdn.delivery.contract.wire import PIECE_S, piece_bytes
 from whittlecdn.delivery.origin.rate_limiter import RateLimiter
-from whittlecdn.delivery.wire import PIECE_S, piece_bytes
+from whittlecdn.delivery.servers.link import ServerLink
+from whittlecdn.delivery.transfer.download import MAX_READ_AHEAD_BYTES, Download
+from whittlecdn.delivery.transfer.estimate import MEMORY_S, Estimator
+from whittlecdn.delivery.transfer.piece import Ending
+from whittlecdn.delivery.transfer.piece_scheduler import SILENCE_S, PieceScheduler
 from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server

@@ -15,8 +15,8 @@ import pytest
 
 from testkit.downloads import ask, begin, checksum, free_urls, write_file
 from testkit.processes import Broker, Process, wait_for
+from whittlecdn.delivery.contract.wire import DIGEST, PIECE
 from whittlecdn.delivery.origin.rate_limiter import BURST_S
-from whittlecdn.delivery.wire import DIGEST, PIECE
 
 SIZE, RATE = 6_000_000, 8_000_000
 SERVERS = "s1", "s2"

@@ -1,10 +1,12 @@
-"""pip and apt, installing through `whittlecdn serve --upstream` from two real nginx mirrors."""
+"""pip and apt, installing through `whittlecdn serve --upstream` from real and mock mirrors."""
 
 import contextlib
 import getpass
 import gzip
 import os
 import shutil
+from email.utils import formatdate
+from random import Random
 from urllib.parse import urlsplit
 
 import pytest
@@ -12,6 +14,7 @@ import pytest
 from testkit.downloads import checksum, free_urls, serve, write_file
 from testkit.nginx import nginx
 from tests.support.clients import build_wheel, checksums, run, run_pip
+from tests.support.mirrors import DATE, pool
 
 pytestmark = pytest.mark.slow
 
@@ -107,3 +110,39 @@ def test_apt_updates_and_installs(needs, tmp_path):
         assert "Hit:" in run(*update, **options)
         run(apt_get, "install", "--yes", "whittle-sample", **options)
     assert checksums(root / "opt/whittle-sample") == {"payload.bin": checksum(payload)}
+
+
+def sync(directory, number, names=("Packages", "Release")):
+    """Gives a mirror those files of a sync: a list of 300 kB, and a small Release that names it."""
+    filler, date = Random(number).randbytes(150_000).hex(), DATE + 3600 * number
+    packages = f"{CONTROL}Filename: a.deb\nSize: 1\nFiller: {filler}\n".encode()
+    release = f"Date: {formatdate(date, usegmt=True)}\nSHA256:\n"
+    release += f" {checksum(packages)} {len(packages)} Packages\n"
+    directory.mkdir(exist_ok=True)
+    for name in names:
+        (directory / name).write_bytes(packages if name == "Packages" else release.encode())
+        os.utime(directory / name, (date, date))
+
+
+@pytest.mark.parametrize("is_mid_run", [False, True], ids=["at the start", "mid-run"])
+@pytest.mark.parametrize(
+    ("count", "ahead", "names"),
+    [(2, 1, ["Packages", "Release"]), (3, 0, ["Packages"])],
+    ids=["the slower of two is a sync ahead", "the quickest of three is half way through one"],
+)
+def test_apt_updates_while_mirrors_differ(needs, tmp_path, is_mid_run, count, ahead, names):
+    apt_get = needs("apt-get")
+    with pool(tmp_path, count, env={"no_proxy": "127.0.0.1"}) as mirrors:
+
+        def update(root):
+            config = confine_apt(tmp_path / root, mirrors.url)
+            run(apt_get, "update", "--error-on=any", home=tmp_path, APT_CONFIG=config)
+
+        for number, directory in enumerate(mirrors.directories):
+            mirrors.mirrors[number].behaviour.delay_s = 0.1 if number else 0
+            sync(directory, 0)
+        if is_mid_run:
+            update("before")
+        sync(mirrors.directories[ahead], 1, names)
+        update("after")
+        update("again")

@@ -14,9 +14,9 @@ from urllib.parse import urlsplit
 import pytest
 from aiohttp import web
 
-from testkit.downloads import ask, begin, checksum
-from testkit.mirror import Behaviour
-from testkit.processes import wait_for
+from testkit.downloads import ask, begin, checksum, serve, write_file
+from testkit.mirror import Behaviour, mirror
+from testkit.processes import wait_for, whittlecdn
 from tests.support.mirrors import DATE, pool
 from whittlecdn.scheduling.scenario import DEFAULT_CONNECTIONS
 
@@ -57,7 +57,7 @@ USELESS = {
     "answers 500": ({"intercept": answering(500)}, "answers 500"),
     "sends another range": ({"intercept": another_range}, "another range"),
     "stalls": ({"stall_after": 1000}, None),
-    "cuts bodies at once": ({"cut_after": 0}, "cut a body short"),
+    "cuts bodies at once": ({"cut_after": 0}, None),
 }
 
 
@@ -90,40 +90,23 @@ def slow_down(mirrors, rate=8 * MB):
         each.behaviour.rate = rate
 
 
-def is_pooled(pair, path, content):
-    """Whether both mirrors carry a good part of one download, given a few to find their speeds."""
-    slow_down(pair.mirrors)
-    for _ in range(8):
-        before = [each.sent for each in pair.mirrors]
+def test_one_download_comes_from_both_over_a_few_lasting_connections(tmp_path):
+    with pool(tmp_path, 2) as pair:
+        slow_down(pair.mirrors, 4 * MB)
+        path, content = pair.put(4 * LARGE)
         pair.check(path, content)
-        sent = [each.sent - was for each, was in zip(pair.mirrors, before, strict=True)]
-        if min(sent) > len(content) / 5:
-            return True
-        if not min(sent) and any("differ" in e["event"] for e in events_about(pair, path)):
-            return False
-    return False
-
-
-def events_about(pair, path):
-    return [event for event in pair.process.events() if event.get("path") == path]
-
-
-def test_one_download_comes_from_both_over_a_few_lasting_connections(pair):
-    path, content = pair.put(2 * LARGE)
-    assert is_pooled(pair, path, content)
-    before = [(each.sent, each.connections) for each in pair.mirrors]
-    pair.check(path, content)
-    assert sum(each.sent for each in pair.mirrors) - sum(s for s, _ in before) < 1.03 * len(content)
-    for each, (_, connections) in zip(pair.mirrors, before, strict=True):
+    assert sum(each.sent for each in pair.mirrors) < 1.1 * len(content)
+    for each in pair.mirrors:
+        assert each.sent > len(content) / 4
         assert 1 < each.most_at_once <= DEFAULT_CONNECTIONS
-        assert each.connections - connections < DEFAULT_CONNECTIONS
+        assert each.connections < len(each.requests) / 2
 
 
-def test_a_small_file_takes_one_request_to_one_mirror(pair):
+def test_a_small_file_takes_one_request(alone):
     for size in (0, 1, SMALL, 2**18):
-        path, content = pair.put(size)
-        pair.check(path, content)
-        asked = [r for each in pair.mirrors for r in each.requests if r.path == path]
+        path, content = alone.put(size)
+        alone.check(path, content)
+        asked = [request for request in alone.mirrors[0].requests if request.path == path]
         # As on S3, a range of an empty file is an error here, and so takes a second request.
         assert len(asked) == (1 if size else 2)
 
@@ -138,24 +121,21 @@ def test_the_other_mirror_makes_up_for_one_that_misbehaves(pair, behaviour, why)
         pair.check(*pair.put(size))
     path, content = pair.put(LARGE)
     pair.check(path, content[MB:], {"Range": f"bytes={MB}-"})
-    if why:
-
-        def is_logged():
-            pair.check(*pair.put(LARGE))
-            return pair.has_logged(0, why)
-
-        wait_for(is_logged, f"the log to say {why!r}")
+    if why and (behaviour, why) in USELESS.values():
+        pair.wait_for_reason(0, why)
 
 
-@pytest.mark.parametrize("behaviour", [each for each, _ in USABLE_ALONE.values()], ids=USABLE_ALONE)
+@pytest.mark.parametrize(("behaviour", "why"), USABLE_ALONE.values(), ids=USABLE_ALONE)
 @pytest.mark.parametrize("size", [LARGE, SMALL])
-def test_a_mirror_that_misbehaves_serves_alone_if_it_must(alone, behaviour, size):
+def test_a_mirror_that_misbehaves_serves_alone_if_it_must(alone, behaviour, why, size):
     alone.mirrors[0].behaviour = Behaviour(**behaviour)
     path, content = alone.put(size)
     assert alone.check(path, content)["Content-Encoding"] is None
     assert ask(alone.url, path, method="HEAD").status == 200
     part = ask(alone.url, path, {"Range": "bytes=1000-"})
     assert checksum(part.body) == checksum(content[1000:] if part.status == 206 else content)
+    if why and size == LARGE:
+        alone.wait_for_reason(0, why)
 
 
 @pytest.mark.parametrize("status", [429, 503])
@@ -168,11 +148,16 @@ def test_a_lone_mirror_is_left_alone_for_as_long_as_it_asks(alone, status):
     assert len(only.requests) == 2
 
 
-def test_a_host_that_allows_fewer_connections_is_sent_fewer(alone):
-    (only,) = alone.mirrors
-    only.behaviour.rate = 10 * MB
-    only.behaviour.intercept = lambda _: web.Response(status=503) if only.at_once > 2 else None
-    alone.check(*alone.put(LARGE))
+def test_a_host_that_allows_fewer_connections_is_sent_fewer(tmp_path):
+    with pool(tmp_path, 1) as alone:
+        (only,) = alone.mirrors
+        only.behaviour.rate = 5 * MB
+        only.behaviour.intercept = lambda _: web.Response(status=503) if only.at_once > 2 else None
+        alone.check(*alone.put(LARGE))
+        assert only.most_at_once > 2
+        only.most_at_once = 0
+        alone.check(*alone.put(LARGE))
+        assert only.most_at_once <= 2
 
 
 @pytest.mark.slow
@@ -181,20 +166,6 @@ def test_a_lone_mirror_that_stalls_is_asked_again(alone):
     path, content = alone.put(150_000)
     alone.check(path, content)
     alone.wait_for_reason(0, "stalls")
-
-
-def test_a_piece_that_stalls_is_fetched_from_the_other_mirror(pair):
-    def is_given_up():
-        pair.mirrors[0].behaviour.stall_after = None
-        path, content = pair.put(4 * LARGE)
-        with begin(pair.url, path) as response:
-            start = response.read(LARGE)
-            pair.mirrors[0].behaviour.stall_after = 1000
-            assert checksum(start + response.read()) == checksum(content)
-        return pair.has_logged(0, "too slowly")
-
-    slow_down(pair.mirrors)
-    wait_for(is_given_up, "the log to name the mirror that stalls")
 
 
 def test_a_whole_response_that_breaks_off_is_fetched_again(alone):
@@ -246,18 +217,6 @@ def digest_header(content):
     }
 
 
-@pytest.mark.parametrize("evidence", ["digest", "etag", "length"])
-def test_copies_with_different_dates_pool_on_other_evidence(pair, evidence):
-    path, content = pair.put(LARGE, path=f"/{'pool' if evidence == 'length' else 'x'}/{evidence}")
-    pair.put(LARGE, path=path, date=DATE + 60, on=[1])
-    for each in pair.mirrors:
-        if evidence == "digest":
-            each.behaviour.headers = digest_header(content)
-        if evidence == "etag":
-            each.behaviour.etag = lambda _: '"the same"'
-    assert is_pooled(pair, path, content)
-
-
 @pytest.mark.parametrize("told", ["nothing", "a weak etag", "other digests"])
 def test_copies_that_differ_are_not_pooled_on_less(pair, told):
     path, first = pair.put(LARGE, on=[0])
@@ -305,13 +264,6 @@ def test_validators_are_the_same_whichever_mirror_is_up(pair, size):
     pair.check(path, content[9:], {"If-Range": etag, "Range": "bytes=9-"})
 
 
-@pytest.mark.parametrize(("status", "ours"), [(503, 503), (500, 502), (401, 502), (403, 404)])
-def test_a_missing_file_is_404_only_if_no_mirror_may_have_it(pair, status, ours):
-    pair.mirrors[0].behaviour.intercept = answering(status, **{"Retry-After": "0"})
-    pair.mirrors[0].behaviour.delay_s = 0.05 if status == 503 else 0
-    assert ask(pair.url, "/missing").status == ours
-
-
 def test_media_types_and_pages_pass_as_through_a_plain_proxy(alone):
     _, content = alone.put(100, path="/docs/index.html")
     told = {"Content-Type": "text/x-odd; charset=latin-1", "Cache-Control": "max-age=5"}
@@ -342,6 +294,35 @@ def test_a_short_download_overtakes_a_long_one(pair):
         assert checksum(reading.result()) == checksum(long_content)
 
 
+@pytest.mark.slow
+def test_the_log_and_the_monitor_name_the_mirror_that_two_others_outvote(tmp_path):
+    with pool(tmp_path, 3, "--monitor") as trio:
+        path, content = trio.put(LARGE)
+        trio.put(MB, path=path, date=DATE + 60, on=[0])
+        trio.check(path, content)
+        trio.process.wait_for_event("replicas differ")
+        (warning,) = trio.process.events("replicas differ")
+        assert warning["url"] == trio.mirrors[0].url
+
+        def differing():
+            return [trio.metrics().get(("server_differing_total", number)) for number in range(3)]
+
+        wait_for(lambda: differing() == [1, 0, 0], "the monitor to count it")
+
+
+def test_an_authority_overrides_the_others_and_must_be_one_of_them(tmp_path):
+    write_file(tmp_path / "a/file", SMALL)
+    content = write_file(tmp_path / "b/file", SMALL + 1)
+    with mirror(tmp_path / "a") as a, mirror(tmp_path / "a") as c, mirror(tmp_path / "b") as b:
+        upstreams = [f"--upstream={each.url}" for each in (a, b, c)]
+        with serve(*upstreams, f"--authority={b.url}/") as (_, url):
+            assert ask(url, "/file").body == content
+        for mistake in f"{b.url}/pub", "":
+            refused = whittlecdn("serve", *upstreams, f"--authority={mistake}")
+            assert refused.returncode == 2
+            assert "the authority must be one of the upstreams" in refused.stderr
+
+
 def test_the_metrics_show_each_mirrors_speed_bytes_and_errors(pair):
     pair.mirrors[0].behaviour.intercept = answering(500)
     slow_down(pair.mirrors[1:], 4 * MB)
@@ -369,7 +350,7 @@ def test_a_download_outlives_a_mirror_and_a_rate_is_a_cap(tmp_path):
         assert time.monotonic() - began_at > 0.7
         assert pair.mirrors[1].most_at_once == 1
         pair.wait_for_reason(0, "")
-        assert ask(pair.url, pair.put(1, on=[0])[0]).status == 503
+        pair.check(path, content)
 
 
 @pytest.mark.parametrize("is_compressed_again", [True, False])

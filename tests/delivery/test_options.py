@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 from testkit.downloads import ask, begin, checksum, serve, write_file
 from testkit.processes import Process, wait_for
 from whittlecdn.cli.main import app
-from whittlecdn.delivery.site import scenario_for_directory
+from whittlecdn.delivery.service.site import scenario_for_directory
 from whittlecdn.scheduling.errors import InputError
 
 RATE = 400_000

@@ -2,9 +2,9 @@
 
 import pytest
 
+from whittlecdn.delivery.contract.wire import CONTINUE, QUEUE, REVISION
+from whittlecdn.delivery.origin.errors import AbsentError, StoreError
 from whittlecdn.delivery.origin.placement import UNSCHEDULED, Placement
-from whittlecdn.delivery.origin.store import AbsentError, StoreError
-from whittlecdn.delivery.wire import CONTINUE, QUEUE, REVISION
 from whittlecdn.scheduling.routing import Router
 
 ROUTER = Router({"old": ["/old/*"], "né w": ["/new/*"], "other": ["/*"]})

@@ -11,10 +11,10 @@ import pytest
 from testkit.downloads import ask, checksum, free_urls, serve, write_file
 from testkit.processes import Broker, Process, wait_for
 from tests.support.virtual import recording_log
-from whittlecdn.delivery.gateway.validators import ValidatorRegistry
-from whittlecdn.delivery.state import PersistentCache
-from whittlecdn.delivery.versions import Copy, Evidence, Version
-from whittlecdn.delivery.wire import DIGEST, SURVEY
+from whittlecdn.delivery.contract.state import PersistentCache
+from whittlecdn.delivery.contract.versions import Copy, Evidence, Version
+from whittlecdn.delivery.contract.wire import DIGEST, SURVEY
+from whittlecdn.delivery.resolve.validators import ValidatorRegistry
 
 SIZE = 20_000_000
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="counts the bytes that are read")

@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from whittlecdn.delivery import timeouts as module
-from whittlecdn.delivery.timeouts import TICK_S, TimeLimit, Timeouts
+from whittlecdn.delivery.http import timeouts as module
+from whittlecdn.delivery.http.timeouts import TICK_S, TimeLimit, Timeouts
 
 
 class Clock:

@@ -10,8 +10,9 @@ from aiohttp import web
 
 from testkit.downloads import ask, checksum, serve, write_file
 from testkit.mirror import mirror
+from testkit.processes import whittlecdn
 from testkit.web_servers import certificate
-from whittlecdn.delivery.origin.checks import check_files
+from whittlecdn.delivery.origin.stores import check_files
 from whittlecdn.delivery.origin.upstream.credentials import authorization
 from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.scenario import Server
@@ -126,6 +127,57 @@ def test_the_usual_proxy_variables_are_honoured(tmp_path):
             assert checksum(ask(url, "/file").body) == checksum(content)
     assert {request.headers["Host"] for request in proxy.requests} == {urlsplit(behind.url).netloc}
     assert direct.requests and not behind.requests
+
+
+@pytest.mark.parametrize(
+    ("variable", "scheme"),
+    [("all_proxy", "socks5"), ("ALL_PROXY", "socks5h"), ("http_proxy", "ftp")],
+)
+def test_a_proxy_that_cannot_be_used_is_refused_at_the_start(tmp_path, variable, scheme):
+    environment = {n: v for n, v in os.environ.items() if not n.lower().endswith("_proxy")}
+    with mirror(tmp_path) as only:
+        environment[variable] = f"{scheme}://ann:horse@{urlsplit(only.url).netloc}"
+        done = whittlecdn("serve", "--port=0", f"--upstream={only.url}", env=environment)
+    assert (done.returncode, done.stdout) == (2, "")
+    (line,) = done.stderr.splitlines()
+    assert f"{variable.lower()} is not an HTTP proxy" in line and "horse" not in line
+
+
+@pytest.mark.parametrize("escape", ["no_proxy", "http_proxy"])
+def test_a_proxy_that_applies_to_no_upstream_is_no_matter(tmp_path, escape):
+    content = write_file(tmp_path / "file", 100)
+    with mirror(tmp_path) as only:
+        host = urlsplit(only.url).netloc
+        variables = dict.fromkeys(["all_proxy", "https_proxy"], f"socks5://{host}")
+        variables |= {"no_proxy": "", "NO_PROXY": "", escape: host}
+        with serve(f"--upstream={only.url}", env=variables) as (_, url):
+            assert ask(url, "/file").body == content
+
+
+def test_an_at_sign_in_an_upstreams_path_is_no_login(tmp_path):
+    content = write_file(tmp_path / "npm/@scope/pkg@1.0/file", 100)
+    with mirror(tmp_path) as only, serve(f"--upstream={only.url}/npm/@scope/pkg@1.0") as (_, url):
+        assert ask(url, "/file").body == content
+
+
+@pytest.mark.parametrize(
+    "upstream",
+    [
+        "http://ann:horse@a.example/pkg@1.0",
+        "http://horse@a.example",
+        "http://ann:horse/shoe@a.example",
+        "http://ann:horse#shoe@a.example",
+        "http://ann:horse?shoe@a.example",
+        "http://ann:[horse@a.example",
+        "ftp://ann:horse@a.example",
+        "http:/ann:horse@a.example",
+        "ann:horse@a.example",
+    ],
+)
+def test_a_login_in_an_upstream_is_refused_and_never_repeated(upstream):
+    done = whittlecdn("serve", "--port=0", f"--upstream={upstream}")
+    assert done.returncode == 2
+    assert "--upstream: " in done.stderr and "horse" not in done.stderr
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from testkit.processes import COMMAND, Process, wait_for
 from tests.deploy.samples import write_tuned
 from tests.monitor.watched import samples
 from tests.support.site import MB, Clients, Site, reload
-from whittlecdn.delivery.site import port_of
+from whittlecdn.delivery.service.site import port_of
 from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 
 

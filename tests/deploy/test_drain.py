@@ -13,7 +13,7 @@ from testkit.downloads import ask, begin, checksum, connect, serve
 from testkit.processes import Broker, Process, is_listening, wait_for
 from tests.support.manual import page
 from tests.support.site import MB, Clients, Site
-from whittlecdn.delivery.wire import HEALTH_TARGET
+from whittlecdn.delivery.contract.wire import HEALTH_TARGET
 
 
 @pytest.fixture

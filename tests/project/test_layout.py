@@ -69,7 +69,7 @@ def test_no_live_process_needs_compiler_or_plots():
         for path in (ROOT / folder).rglob("[a-z]*.py")
     ]
     loaded = loaded_by(*(".".join(["whittlecdn", *path.parts]) for path in paths))
-    assert "whittlecdn.delivery.gateway.handler" in loaded
+    assert "whittlecdn.delivery.frontend.handler" in loaded
     assert not {"numba", "matplotlib"} & loaded
 
 

@@ -8,8 +8,8 @@ from dataclasses import fields
 import pytest
 
 from tests.support.manual import page
-from whittlecdn.delivery import wire
-from whittlecdn.delivery.versions import Copy
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.contract.versions import Copy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.tuned import TunedTables
 

@@ -1,5 +1,1 @@
-"""A directory as a server's store.
-
-`tree` decides what is served and opens it, `open_file` notices changes to what is being read,
-`hasher` computes digests, and `store` joins them.
-"""
+"""A directory as a server's `store`: its `tree`, each `open_file`, and their digests."""

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 from blake3 import blake3
 
+from whittlecdn.delivery.contract.state import PersistentCache
+from whittlecdn.delivery.contract.versions import short_digest
 from whittlecdn.delivery.origin.directory.open_file import OpenFile
-from whittlecdn.delivery.origin.store import FileChangedError
-from whittlecdn.delivery.state import PersistentCache
-from whittlecdn.delivery.versions import short_digest
+from whittlecdn.delivery.origin.errors import FileChangedError
 
 MAX_FILES_AT_ONCE = 16
 """A request for the digest of one more is ignored; its gateway asks again."""

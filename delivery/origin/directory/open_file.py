@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 from blake3 import blake3
 
-from whittlecdn.delivery.origin.store import FileChangedError
-from whittlecdn.delivery.versions import MAX_SAMPLED_WHOLE_BYTES
+from whittlecdn.delivery.contract.versions import MAX_SAMPLE_BYTES
+from whittlecdn.delivery.origin.errors import FileChangedError
 
 _SAMPLED_BLOCKS, _SAMPLED_BLOCK_BYTES = 16, 4096
 # File times tick coarsely, so two writes closer than this can leave the same status.
@@ -66,7 +66,7 @@ class OpenFile:
         """The digest of a small file, or of blocks spread evenly over a large one."""
         if 0 <= (age_s := time.time() - self.current_status().changed_ns / 1e9) < _SETTLE_S:
             await asyncio.sleep(_SETTLE_S - age_s)
-        if self.status.size <= MAX_SAMPLED_WHOLE_BYTES:
+        if self.status.size <= MAX_SAMPLE_BYTES:
             data = await self._read(0, self.status.size)
         else:
             data = await asyncio.to_thread(self._read_blocks)

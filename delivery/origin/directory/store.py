@@ -9,19 +9,14 @@ from pathlib import Path
 
 from cachetools import LRUCache
 
+from whittlecdn.delivery.contract.versions import BLAKE3, MAX_SAMPLE_BYTES, Copy, short_digest
+from whittlecdn.delivery.contract.wire import MAX_SLICE_BYTES, FolderEntry, decode_path
 from whittlecdn.delivery.origin.directory.hasher import Hasher
 from whittlecdn.delivery.origin.directory.kept_files import KeptFiles
 from whittlecdn.delivery.origin.directory.open_file import FileStatus, OpenFile, read_cached
 from whittlecdn.delivery.origin.directory.tree import Tree
-from whittlecdn.delivery.origin.store import (
-    AbsentError,
-    FileChangedError,
-    Opened,
-    StoreError,
-    Wanted,
-)
-from whittlecdn.delivery.versions import BLAKE3, MAX_SAMPLED_WHOLE_BYTES, Copy, short_digest
-from whittlecdn.delivery.wire import MAX_SLICE_BYTES, FolderEntry
+from whittlecdn.delivery.origin.errors import AbsentError, FileChangedError, StoreError
+from whittlecdn.delivery.origin.store import Opened, Wanted
 from whittlecdn.scheduling.web import Web
 
 _MOST_SAMPLES = 100_000
@@ -67,7 +62,7 @@ class Directory:
 
     def read_now(self, path: str, stamp: str, span: range) -> bytearray | None:
         try:
-            descriptor = self._tree.open_file(path)
+            descriptor = self._tree.open_file(decode_path(path))
             try:
                 data = read_cached(descriptor, span.start, len(span))
                 # After the read, so that it also shows a write that began meanwhile.
@@ -89,17 +84,17 @@ class Directory:
 
     async def entries(self, folder: str) -> list[FolderEntry]:
         async with self._listing:
-            return await asyncio.to_thread(self._tree.entries, folder)
+            return await asyncio.to_thread(self._tree.entries, decode_path(folder))
 
     async def _open_current(self, path: str) -> OpenFile:
-        file = OpenFile(self._tree.open_file(path))
+        file = OpenFile(self._tree.open_file(decode_path(path)))
         file.sample = self._samples.get(file.status) or await file.take_sample()
         self._samples[file.status] = file.sample
         return file
 
     def _copy(self, file: OpenFile, *, with_digest: bool) -> Copy:
         status = file.status
-        if status.size <= MAX_SAMPLED_WHOLE_BYTES:
+        if status.size <= MAX_SAMPLE_BYTES:
             digest = file.sample
         else:
             digest = self._hasher.known_digest(file) if with_digest else None

@@ -8,8 +8,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from whittlecdn.delivery.origin.store import AbsentError, StoreError
-from whittlecdn.delivery.wire import Absence, FolderEntry, file_name, is_hidden
+from whittlecdn.delivery.contract.wire import Absence, FolderEntry, file_name, is_hidden
+from whittlecdn.delivery.origin.errors import AbsentError, StoreError
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.web import Web
 
@@ -32,7 +32,7 @@ class Tree:
 
     def __init__(self, directory: Path, web: Web) -> None:
         check_directory(directory)
-        self._root = directory.absolute()
+        self._root = str(directory.absolute())
         self._web = web
 
     def open_file(self, path: str) -> int:
@@ -78,7 +78,7 @@ class Tree:
     def _open(self, path: str) -> int:
         """However its accents are composed. A path that ends in a slash must be a folder."""
         composed = (unicodedata.normalize(form, path) for form in ("NFC", "NFD"))
-        for spelling in dict.fromkeys([path, *composed]):
+        for spelling in [path] if path.isascii() else dict.fromkeys([path, *composed]):
             names = [name for name in spelling.split("/") if name]
             self._refuse_hidden(names)
             try:
@@ -87,7 +87,7 @@ class Tree:
                 if error.errno not in _ABSENT:
                     raise
         # Without this, an unmounted or deleted directory would have every file taken for deleted.
-        if not self._root.is_dir():
+        if not Path(self._root).is_dir():
             raise StoreError("its directory is gone")
         raise AbsentError
 

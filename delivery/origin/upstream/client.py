@@ -5,22 +5,25 @@ import contextlib
 import os
 import ssl
 import urllib.request
-from http import HTTPStatus
 from pathlib import Path
 
 import aiohttp
 from cachetools import TTLCache
 from yarl import URL
 
-from whittlecdn.delivery.origin.store import StoreDownError, StoreError
+from whittlecdn.delivery.origin.errors import StoreDownError, StoreError
 from whittlecdn.delivery.origin.upstream.credentials import authorization
+from whittlecdn.delivery.origin.upstream.responses import BAD_LENGTH
 from whittlecdn.delivery.origin.upstream.scope import MAX_REDIRECTS, Scope
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.scenario import Server
 from whittlecdn.scheduling.storage import read_text
 
+Response = aiohttp.ClientResponse
+
 _HEADERS = {"User-Agent": "whittlecdn", "Accept": "*/*", "Accept-Encoding": "identity"}
-_TIMEOUT = aiohttp.ClientTimeout(sock_connect=8, sock_read=60)
+_TIMEOUT = aiohttp.ClientTimeout(sock_connect=8)
+"""Queues set the other limits, and their hanging up cancels a request."""
 _REDIRECTS = {301, 302, 303, 307, 308}
 _MOST_REDIRECTS_KEPT, _KEEP_REDIRECT_S = 1000, 60
 _MOST_DRAINED_BYTES, _DRAIN_S = 2**16, 0.1
@@ -39,16 +42,17 @@ class UpstreamClient:
         self._authorization = authorization_for(server)
         self._tls = tls_context(server.ca_file)
         self._proxies = urllib.request.getproxies_environment()
+        self._proxy_for(self._scope.base)  # One that cannot be used is refused at the start.
         self._redirects = TTLCache[str, URL](_MOST_REDIRECTS_KEPT, _KEEP_REDIRECT_S)
         """Where paths have lately led, which saves every piece a round trip."""
 
-    async def get(self, path: str, asked: str | None) -> aiohttp.ClientResponse:
+    async def get(self, path: str, asked: str | None) -> Response:
         """`asked` is a Range header. The response must be given to `release`."""
         # A survey asks for the start. It must see where the path leads now.
         is_start = asked is None or asked.startswith("bytes=0-")
         if not is_start and (known := self._redirects.get(path)):
             response = await self._request(known, asked)
-            if response.status == HTTPStatus.PARTIAL_CONTENT:
+            if response.ok and "Content-Range" in response.headers:
                 return response
             response.close()
         self._redirects.pop(path, None)
@@ -63,7 +67,7 @@ class UpstreamClient:
             url = self._scope.redirected(path, url, response.headers["Location"])
         raise StoreError(f"it redirects more than {MAX_REDIRECTS} times")
 
-    async def _request(self, url: URL, asked: str | None) -> aiohttp.ClientResponse:
+    async def _request(self, url: URL, asked: str | None) -> Response:
         headers = _HEADERS | ({"Range": asked} if asked else {})
         is_own_host = self._scope.is_own_host(url)
         if self._authorization and is_own_host:
@@ -79,15 +83,21 @@ class UpstreamClient:
                 max_field_size=_LONGEST_HEADER_BYTES,
             )
         except (aiohttp.ClientError, OSError, ValueError) as error:
+            # Past 2**64 the parser gives up, though only this path is at fault.
+            if isinstance(error, aiohttp.ClientResponseError) and "Content-Length" in error.message:
+                raise StoreError(BAD_LENGTH) from None
             if is_own_host:
                 raise StoreDownError(_cause(error)) from None
             raise StoreError(f"after a redirect, {_cause(error)}") from None
 
     def _proxy_for(self, url: URL) -> str | None:
         """aiohttp's `trust_env` would also send logins from ~/.netrc, to any host."""
-        proxy = self._proxies.get(url.scheme) or self._proxies.get("all")
+        name = url.scheme if url.scheme in self._proxies else "all"
+        proxy = self._proxies.get(name)
         if not proxy or urllib.request.proxy_bypass(f"{url.host_subcomponent}:{url.port}"):
             return None
+        if "://" in proxy and not proxy.lower().startswith(("http://", "https://")):
+            raise InputError(f"{name}_proxy is not an HTTP proxy; unset it, or set no_proxy")
         return proxy if "://" in proxy else f"http://{proxy}"
 
 
@@ -110,7 +120,7 @@ def tls_context(ca_file: str | None) -> ssl.SSLContext:
     return context
 
 
-async def release(response: aiohttp.ClientResponse) -> None:
+async def release(response: Response) -> None:
     """It first reads what little is left of a body, so that the connection can be used again."""
     body = response.content
     try:
@@ -131,7 +141,7 @@ def _cause(error: Exception) -> str:
             return f"its certificate is not trusted: {why}; see --upstream-ca-file"
         case aiohttp.ClientSSLError():
             return "the TLS handshake with it fails"
-        case aiohttp.ClientProxyConnectionError() | aiohttp.InvalidURL():
+        case aiohttp.ClientProxyConnectionError() | aiohttp.InvalidURL() | InputError():
             return "the proxy cannot be reached"
         case aiohttp.ClientHttpProxyError():
             return f"the proxy answers {error.status}"

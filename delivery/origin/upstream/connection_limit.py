@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 
 from whittlecdn.agents.runtime.tasks import clock
-from whittlecdn.delivery.origin.store import StoreError
+from whittlecdn.delivery.origin.errors import StoreError
 
 _RAISE_AFTER_S = 30.0
 

@@ -7,19 +7,21 @@ from http import HTTPStatus
 
 from multidict import CIMultiDictProxy
 
-from whittlecdn.delivery.origin.store import StoreError
-from whittlecdn.delivery.semantics import byte_ranges, parse_date
-from whittlecdn.delivery.versions import Copy, short_digest
+from whittlecdn.delivery.contract.versions import Copy, short_digest
+from whittlecdn.delivery.http.semantics import byte_ranges, parse_date
+from whittlecdn.delivery.origin.errors import StoreError
 
 Headers = CIMultiDictProxy[str]
 
-_PASSED_ON = (
-    *("Content-Type", "Content-Encoding", "Content-Disposition", "Content-Language"),
-    "Cache-Control",
-)
+MAX_FILE_BYTES = 10**14
+BAD_LENGTH = f"it states a length that is not from 0 to {MAX_FILE_BYTES // 10**12} TB"
+GZIP_FILES = ".gz", ".tgz", ".svgz"
+
+_LISTS = "Content-Language", "Cache-Control"
+_PASSED_ON = "Content-Type", "Content-Disposition", "Age", *_LISTS
 _LONGEST_VALUE = 512
 _LATEST_DATE_S = 2**33
-_CONTENT_RANGE = re.compile(r"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.ASCII | re.IGNORECASE)
+_CONTENT_RANGE = re.compile(r"bytes (\d{1,30})-(\d{1,30})/(\d{1,30})", re.ASCII | re.IGNORECASE)
 _BASE64_DIGEST = re.compile(r"\b(sha-512|sha-256|sha|md5)=:?([\w+/=]{22,88})", re.I | re.ASCII)
 _BASE64_DIGEST_HEADERS = "Repr-Digest", "Digest", "X-Goog-Hash"
 _HEX_DIGEST_HEADERS = {
@@ -32,32 +34,44 @@ _GZIP = {"gzip", "x-gzip"}
 _COMPRESSIONS = {"br", "compress", "deflate", "zstd"}
 _STORED_ENCODINGS = {"br": ".br", "zstd": ".zst"}
 """On a file with that ending, the header only describes the file itself."""
+_WEB_TYPES = re.compile(r"html|css|javascript|json|svg|wasm")
 
 
-def is_usable(status: int, headers: Headers) -> bool:
-    """False for an answer to a Range that tells too little; one for the whole file tells more."""
-    if status == HTTPStatus.PARTIAL_CONTENT:
-        return _content_range(headers) is not None and not is_gzipped(headers)
-    # S3 answers so for an empty file.
-    return status != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE
+def is_conclusive(asked: str | None, status: int, headers: Headers) -> bool:
+    """False if asking the other way, without a Range or with one, would tell more of the file."""
+    length = headers.get("Content-Length")
+    if not asked:
+        return not is_gzipped_in_transit(headers)
+    # An error counts too, since that is what many hosts make of any range of an empty file.
+    if status != HTTPStatus.OK or "Content-Range" in headers:
+        return status < 300 and bool(part_in(headers)) and not is_gzipped_in_transit(headers)
+    # Some hosts send a range as a plain 200. One from further in is shorter at the file's end.
+    span = (byte_ranges(asked, MAX_FILE_BYTES) or [range(0)])[0]
+    return not length or int(length) > len(span) or (not span.start and int(length) < len(span))
 
 
-def is_gzipped(headers: Headers) -> bool:
-    """We ask for no compression, but some hosts compress anyway."""
-    return headers.get("Content-Encoding", "").lower() in _GZIP
+def part_in(headers: Headers) -> tuple[range, int] | None:
+    """The range in the body and the file's size, if a valid Content-Range states them."""
+    if not (match := _CONTENT_RANGE.fullmatch(headers.get("Content-Range", ""))):
+        return None
+    start, stop, size = int(match[1]), int(match[2]) + 1, int(match[3])
+    length = int(headers.get("Content-Length", stop - start))
+    return (range(start, stop), size) if start < start + length == stop <= size else None
 
 
-def copy_of(upstream: str, path: str, asked: str | None, status: int, headers: Headers) -> Copy:
-    """From a 200 or 206 in answer to the Range header `asked`."""
-    passed_on = {
-        name: value for name in _PASSED_ON if name in headers and (value := _short(headers, name))
-    }
-    size, why_no_ranges = _size_and_flaw(asked, status, headers)
-    encoding = passed_on.pop("Content-Encoding", "identity").lower()
-    if encoding in _STORED_ENCODINGS and path.endswith(_STORED_ENCODINGS[encoding]):
-        passed_on["Content-Encoding"] = encoding
-    elif encoding in _COMPRESSIONS:
-        raise StoreError(f"it compresses with {encoding}, though asked not to")
+def is_gzipped_in_transit(headers: Headers) -> bool:
+    """Some hosts compress though asked not to. One that only labels a file serves its ranges."""
+    if (encoding := headers.get("Content-Encoding", "").lower()) not in _GZIP:
+        return False
+    # Apache serves ranges even of what it compresses, but marks that and never calls it x-gzip.
+    varies = "accept-encoding" in ",".join(headers.getall("Vary", ())).lower()
+    is_marked = (varies and encoding == "gzip") or "-gzip" in headers.get("ETag", "")
+    return is_marked or "Content-Range" not in headers
+
+
+def copy_of(upstream: str, name: str, asked: str | None, status: int, headers: Headers) -> Copy:
+    """From a 200 or 206, for the Range `asked`. `name` is the path, decoded, in lower case."""
+    size, why_no_ranges = _extent(asked, status, headers)
     etag, digests = _short(headers, "ETag"), _digests(headers)
     date = parse_date(headers.get("Last-Modified"))
     modified_ns = date * 10**9 if date is not None and 0 <= date < _LATEST_DATE_S else None
@@ -77,42 +91,47 @@ def copy_of(upstream: str, path: str, asked: str | None, status: int, headers: H
         serial=strong_etag,
         is_upstream=True,
         why_no_ranges=why_no_ranges,
-        headers=passed_on,
+        headers=_passed_on(name, headers),
     )
 
 
-def _size_and_flaw(
-    asked: str | None, status: int, headers: Headers
-) -> tuple[int | None, str | None]:
+def _extent(asked: str | None, status: int, headers: Headers) -> tuple[int | None, str | None]:
     """The file's size, and why it cannot be had in ranges."""
-    length = headers.get("Content-Length")
-    if status == HTTPStatus.PARTIAL_CONTENT:
-        if not (asked and (told := _content_range(headers))):
-            raise StoreError("it sends a part when asked for the whole")
-        span, size = told
-        wanted = byte_ranges(asked, size)
-        if not wanted or span.start != wanted[0].start or not span.start < span.stop <= size:
-            raise StoreError("it sends another range than the one asked for")
-        if length is not None and int(length) != len(span):
-            raise StoreError("its Content-Length contradicts its Content-Range")
-        return size, None
-    if is_gzipped(headers):
+    if is_gzipped_in_transit(headers):
         return None, "it compresses, though asked not to"
-    if length is None:
+    if not (part := part_in(headers)) and status == HTTPStatus.PARTIAL_CONTENT:
+        raise StoreError("it sends a part when asked for the whole")
+    if not (part or "Content-Length" in headers):
         return None, "it sends no length"
-    is_all_wanted = asked and byte_ranges(asked, int(length)) in (None, [range(int(length))])
-    return int(length), None if is_all_wanted else "it ignores Range"
+    span, size = part or (range(length := int(headers["Content-Length"])), length)
+    if size > MAX_FILE_BYTES:
+        raise StoreError(BAD_LENGTH)
+    wanted = byte_ranges(asked, size) if asked else []
+    if len(span) == size:
+        return size, None if wanted in (None, [span]) else "it ignores Range, or does not name it"
+    if not wanted or span.start != wanted[0].start:
+        raise StoreError("it sends another range than the one asked for")
+    return size, None
 
 
-def length_of_body(status: int, headers: Headers) -> int | None:
-    """What a range promises. A chunked one could otherwise run on past its end unnoticed."""
-    told = _content_range(headers) if status == HTTPStatus.PARTIAL_CONTENT else None
-    return len(told[0]) if told else None
-
-
-def _content_range(headers: Headers) -> tuple[range, int] | None:
-    match = _CONTENT_RANGE.fullmatch(headers.get("Content-Range", ""))
-    return (range(int(match[1]), int(match[2]) + 1), int(match[3])) if match else None
+def _passed_on(name: str, headers: Headers) -> dict[str, str]:
+    told = {key: value for key in _PASSED_ON if key in headers and (value := _short(headers, key))}
+    if "Cache-Control" not in told and any(headers.getall("Cache-Control", ())):
+        told["Cache-Control"] = "private, no-store"  # What we cannot repeat may have said so.
+    if told.get("Age", "").strip("0123456789"):
+        del told["Age"]
+    encoding = headers.get("Content-Encoding", "").lower()
+    if encoding in _GZIP and (name.endswith(GZIP_FILES) or not is_gzipped_in_transit(headers)):
+        # Clients unpack what is labelled. That suits pages and text, but would spoil an archive.
+        kind = told.get("Content-Type", "").lower()
+        is_text = kind.startswith("text/") and encoding == "gzip" and ".gz" not in name
+        if is_text or _WEB_TYPES.search(kind):
+            told["Content-Encoding"] = "gzip"
+    elif encoding in _STORED_ENCODINGS and name.endswith(_STORED_ENCODINGS[encoding]):
+        told["Content-Encoding"] = encoding
+    elif encoding in _COMPRESSIONS:
+        raise StoreError(f"it compresses with {encoding}, though asked not to")
+    return told
 
 
 def _digests(headers: Headers) -> dict[str, str]:
@@ -132,5 +151,5 @@ def _digests(headers: Headers) -> dict[str, str]:
 
 def _short(headers: Headers, name: str) -> str | None:
     """A header's value, if it is fit to go into another header."""
-    value = headers.get(name, "")
+    value = ", ".join(headers.getall(name, ())) if name in _LISTS else headers.get(name, "")
     return value if len(value) <= _LONGEST_VALUE and value.isprintable() else None

@@ -6,11 +6,11 @@ from urllib.parse import unquote
 
 from yarl import URL
 
-from whittlecdn.delivery.origin.store import AbsentError, StoreError
-from whittlecdn.delivery.wire import Absence, encode_path
+from whittlecdn.delivery.contract.wire import Absence
+from whittlecdn.delivery.origin.errors import AbsentError, StoreError
 
 MAX_REDIRECTS = 5
-_MOST_DECODINGS = 3
+_MOST_DECODINGS = 4
 
 
 class Scope:
@@ -22,10 +22,9 @@ class Scope:
         self._redirect_hosts = redirect_hosts
 
     def url_of(self, path: str) -> URL:
-        """`path` is from `wire.decode_path`."""
         if _may_climb(path):
             raise AbsentError
-        return URL(self._prefix + encode_path(path), encoded=True)
+        return URL(self._prefix + path, encoded=True)
 
     def is_own_host(self, url: URL) -> bool:
         """Whether it is the upstream's host and port, or that host's step up to https."""

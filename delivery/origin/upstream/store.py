@@ -1,26 +1,20 @@
-"""The store of a server that has an upstream: each read is one ranged GET."""
+"""The store of a server that has an upstream: each read is a ranged GET."""
 
+import asyncio
 import time
 from http import HTTPStatus
-
-import aiohttp
+from urllib.parse import unquote
 
 from whittlecdn.agents.runtime.tasks import clock
-from whittlecdn.delivery.origin.store import (
-    AbsentError,
-    Opened,
-    Purpose,
-    StoreDownError,
-    StoreError,
-    Wanted,
-)
+from whittlecdn.delivery.contract.versions import Copy, short_digest
+from whittlecdn.delivery.contract.wire import Absence
+from whittlecdn.delivery.http.semantics import parse_date
+from whittlecdn.delivery.origin.errors import AbsentError, StoreDownError, StoreError
+from whittlecdn.delivery.origin.store import Opened, Purpose, Store, Wanted
 from whittlecdn.delivery.origin.upstream import responses
 from whittlecdn.delivery.origin.upstream.body import UpstreamBody
-from whittlecdn.delivery.origin.upstream.client import UpstreamClient, release
+from whittlecdn.delivery.origin.upstream.client import Response, UpstreamClient, release
 from whittlecdn.delivery.origin.upstream.connection_limit import ConnectionLimit
-from whittlecdn.delivery.semantics import parse_date
-from whittlecdn.delivery.versions import Copy, short_digest
-from whittlecdn.delivery.wire import Absence, FolderEntry
 
 MAX_WHOLE_RESPONSES = 64
 """At once, of files that cannot be had in ranges. Each takes a connection of its own."""
@@ -33,15 +27,17 @@ MAX_PAUSES_S: dict[int, float] = {
 """The answers after which an upstream is left alone for its Retry-After, and the most for each."""
 
 _WHOLE_WAIT_S = 10.0
+_PASSING_ERRORS, _RETRY_DELAYS_S = {408, 500, 502, 504}, (0.02, 0.1)
 _ABSENCES: dict[int, Absence] = {
     HTTPStatus.NOT_FOUND: Absence.MISSING,
     HTTPStatus.GONE: Absence.MISSING,
     # S3 answers so for a missing key, unless the bucket may be listed.
     HTTPStatus.FORBIDDEN: Absence.FORBIDDEN,
 }
+_WHATEVER_THE_RANGE = {*_ABSENCES, *MAX_PAUSES_S, HTTPStatus.UNAUTHORIZED}
 
 
-class Upstream:
+class Upstream(Store):
     """It keeps no file. The stamp of every response is made anew from the upstream's validators."""
 
     def __init__(self, client: UpstreamClient, connections: int) -> None:
@@ -64,29 +60,16 @@ class Upstream:
                     limit.release()
         return body
 
-    def read_now(self, path: str, stamp: str, span: range) -> None:
-        """It keeps nothing in memory."""
-
-    async def digest(self, path: str, stamp: str, span: range | None) -> None:
-        """Always None, since computing one would mean downloading the file."""
-
-    async def entries(self, folder: str) -> list[FolderEntry]:
-        """An upstream's own listing is served as its folder's index page."""
-        raise AbsentError
-
     async def _try(self, wanted: Wanted, limit: ConnectionLimit, waited_s: float) -> Opened | None:
         """None if the upstream turns the request away for now."""
         if (left_s := self._paused_until - clock()) > 0:
             raise StoreDownError(self._why_paused, left_s)
-        path, asked = wanted.path, wanted.range_header
-        response = await self._client.get(path, asked)
-        if asked and not responses.is_usable(response.status, response.headers):
-            await release(response)
-            asked, response = None, await self._client.get(path, None)
+        name, asked = unquote(wanted.path).lower(), wanted.range_header
+        response = await self._ask(wanted.path, asked)
         try:
             if response.status not in MAX_PAUSES_S:
-                copy = self._copy_in(response, path, asked)
-                return UpstreamBody(copy, waited_s, path, response, limit)
+                copy = self._copy_in(response, name, asked)
+                return UpstreamBody(copy, waited_s, name, response, limit)
         except Exception:
             await release(response)
             raise
@@ -96,7 +79,22 @@ class Upstream:
         await release(response)
         return None
 
-    def _copy_in(self, response: aiohttp.ClientResponse, path: str, asked: str | None) -> Copy:
+    async def _ask(self, path: str, asked: str | None) -> Response:
+        """Again after an error that may pass, and the other way if the answer leaves doubt."""
+        delays_s, has_left_range = list(_RETRY_DELAYS_S), False
+        while True:
+            response = await self._client.get(path, asked)
+            is_last = has_left_range or response.status in _WHATEVER_THE_RANGE
+            if response.status in _PASSING_ERRORS and delays_s:
+                delay_s = delays_s.pop(0)
+            elif is_last or responses.is_conclusive(asked, response.status, response.headers):
+                return response
+            else:
+                asked, has_left_range, delay_s = None if asked else "bytes=0-", bool(asked), 0
+            await release(response)
+            await asyncio.sleep(delay_s)
+
+    def _copy_in(self, response: Response, name: str, asked: str | None) -> Copy:
         status = response.status
         if status in _ABSENCES:
             raise AbsentError(_ABSENCES[status])
@@ -104,9 +102,9 @@ class Upstream:
             raise StoreError("it answers 401; see --credentials-file")
         if status not in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
             raise StoreError(f"it answers {status}")
-        return responses.copy_of(self._client.upstream, path, asked, status, response.headers)
+        return responses.copy_of(self._client.upstream, name, asked, status, response.headers)
 
-    def _pause(self, response: aiohttp.ClientResponse) -> None:
+    def _pause(self, response: Response) -> None:
         told = response.headers.get("Retry-After", "")
         if told.isdecimal():
             pause_s = float(told)

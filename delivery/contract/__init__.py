@@ -1,0 +1,1 @@
+"""What queues and servers share."""

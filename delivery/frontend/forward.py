@@ -1,0 +1,60 @@
+"""Passing a request to the process that hosts its queue.
+
+A proxy rather than a redirect, since clients may have no way to reach that process.
+"""
+
+from collections.abc import AsyncGenerator
+from http import HTTPStatus
+
+from aiohttp import ClientError, ClientResponse, ClientSession, ClientTimeout, web
+from multidict import CIMultiDict
+from yarl import URL
+
+from whittlecdn.delivery.contract.errors import NoServerError
+from whittlecdn.delivery.contract.wire import FORWARDED, REQUEST_ID, REVISION, query_of
+from whittlecdn.delivery.frontend.access_log import AccessRecord
+from whittlecdn.delivery.frontend.sender import ResponseSender
+from whittlecdn.delivery.http.listener import error_response
+
+_TIMEOUT = ClientTimeout(sock_connect=2, sock_read=60)
+_PASSED_ON = {"range", "referer", "user-agent", REQUEST_ID.lower()}
+_HOP_BY_HOP = {"connection", "keep-alive", "transfer-encoding"}
+
+
+class NotForwardedError(Exception):
+    """Nothing has been sent to the client yet. The message says why."""
+
+
+async def forward(
+    session: ClientSession, sender: ResponseSender, record: AccessRecord, url: str, revision: int
+) -> web.StreamResponse:
+    request = record.request
+    headers = {
+        name: value.encode("ascii", errors="backslashreplace").decode()
+        for name, value in request.headers.items()
+        if name.lower() in _PASSED_ON or name.lower().startswith("if-")
+    }
+    headers |= {FORWARDED: record.client, REVISION: str(revision)}
+    try:
+        target = URL(url + query_of(request.raw_path), encoded=True)
+        theirs = await session.request(
+            request.method, target, headers=headers, allow_redirects=False, timeout=_TIMEOUT
+        )
+    except (ClientError, OSError):
+        raise NotForwardedError("it does not answer") from None
+    except ValueError:
+        return error_response(HTTPStatus.BAD_REQUEST)
+    async with theirs:
+        if theirs.status == HTTPStatus.MISDIRECTED_REQUEST:
+            raise NotForwardedError("it is on a revision that does not give it this path")
+        record.forwarded = True
+        kept = CIMultiDict(h for h in theirs.headers.items() if h[0].lower() not in _HOP_BY_HOP)
+        return await sender.send(record, theirs.status, kept, _body_of(theirs))
+
+
+async def _body_of(response: ClientResponse) -> AsyncGenerator[bytes, None]:
+    try:
+        async for data in response.content.iter_any():
+            yield data
+    except (ClientError, OSError):
+        raise NoServerError from None

@@ -1,0 +1,171 @@
+"""What clients talk to: it routes each request, and answers those for which there is no file."""
+
+import math
+from http import HTTPStatus
+
+from aiohttp import ClientSession, web
+
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.contract.errors import DeliveryError, NoServerError
+from whittlecdn.delivery.frontend.access_log import AccessLog, AccessRecord
+from whittlecdn.delivery.frontend.client_address import ClientAddresses
+from whittlecdn.delivery.frontend.files import FileResponder
+from whittlecdn.delivery.frontend.forward import NotForwardedError, forward
+from whittlecdn.delivery.frontend.listings import Listings, in_chunks
+from whittlecdn.delivery.frontend.sender import ResponseSender
+from whittlecdn.delivery.http import semantics
+from whittlecdn.delivery.http.listener import error_response
+from whittlecdn.delivery.resolve.resolver import NoFileError, Resolver
+from whittlecdn.delivery.resolve.vote import NoFile
+from whittlecdn.delivery.servers.link import WARN_EVERY_S
+from whittlecdn.delivery.transfer.queues import Queues
+
+_NO_INDEX = f"there is no {wire.INDEX_PAGE} here, and listings are off"
+_WRONG_URL = "a file type's url is not that of its queue"
+_NO_URL = "this path's queue is elsewhere, and has no url"
+
+
+class GatewayHandler:
+    """Routes each request to its file type's queue, here or in another process."""
+
+    def __init__(
+        self, queues: Queues, resolver: Resolver, session: ClientSession, log: AccessLog | None
+    ) -> None:
+        """It serves the scenario that `queues` now have. A reload makes a new one."""
+        cluster, scenario = queues.cluster, queues.cluster.scenario
+        assert cluster.policy is not None
+        self._queues, self._resolver, self._session = queues, resolver, session
+        self._files, self._revision, self._router = scenario.files, scenario.revision, queues.router
+        self._addresses = ClientAddresses(scenario.web.trusted_proxies)
+        self._allows_cors = "access-control-allow-origin" in map(str.lower, scenario.web.headers)
+        self._sender = ResponseSender(cluster.policy.name, scenario.web.headers, cluster.log)
+        self._responder = FileResponder(resolver, self._sender)
+        has_listings = scenario.web.listings
+        self._listings = Listings(queues.client, scenario.servers) if has_listings else None
+        self._access_log, self._log = log, queues.runner.host.log
+        self._warn_at = -math.inf
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        record = AccessRecord(request, self._addresses.of(request))
+        try:
+            try:
+                response = await self._route(record)
+            except DeliveryError as error:
+                response = error_response(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
+            record.status = response.status
+            if not response.prepared:
+                self._sender.add_headers(response)
+            if isinstance(response, web.Response) and request.method != "HEAD":
+                record.body_bytes = response.content_length or 0
+            return response
+        finally:
+            if self._access_log and not record.forwarded:
+                self._access_log.write(record)
+
+    async def _route(self, record: AccessRecord) -> web.StreamResponse:
+        request = record.request
+        if request.method == "OPTIONS" and self._allows_cors:
+            return web.Response(status=HTTPStatus.NO_CONTENT)
+        if request.method not in {"GET", "HEAD"}:
+            return error_response(HTTPStatus.METHOD_NOT_ALLOWED)
+        if _repeats_a_condition(request):
+            return error_response(HTTPStatus.BAD_REQUEST, "a conditional header is repeated")
+        if (path := wire.path_of(request.rel_url.raw_path)) is None:
+            return error_response(HTTPStatus.NOT_FOUND)
+        file = self._router.file_type(path)
+        if not (file and self._queues.hosts(file)) and self._is_from_other_revision(request):
+            record.forwarded = True
+            return error_response(HTTPStatus.MISDIRECTED_REQUEST)
+        if file is None:
+            return await self._as_folder(record, path, NoFile.MISSING, None)
+        # Before any wait, since a reload may remove the file type.
+        queue = self._queues.dispatcher(file)
+        if not self._queues.owns(file):
+            response = await self._from_its_owner(record, file, path)
+            if response is not None:
+                return response
+        try:
+            return await self._responder.respond(record, queue, path)
+        except NoFileError as error:
+            return await self._without_file(record, path, error, file)
+
+    def _is_from_other_revision(self, request: web.BaseRequest) -> bool:
+        theirs = wire.revision_of(request.headers)
+        return wire.FORWARDED in request.headers and theirs not in {None, self._revision}
+
+    async def _from_its_owner(
+        self, record: AccessRecord, file: str, path: str
+    ) -> web.StreamResponse | None:
+        """None if it is for this process to serve all the same."""
+        url, was_forwarded = self._files[file].url, wire.FORWARDED in record.request.headers
+        is_draining = self._queues.runner.host.claims.is_draining
+        if self._queues.hosts(file) and (was_forwarded or is_draining or url is None):
+            return None
+        if was_forwarded:
+            return error_response(HTTPStatus.LOOP_DETECTED, _WRONG_URL)
+        if url is None:
+            return error_response(HTTPStatus.BAD_GATEWAY, _NO_URL)
+        try:
+            return await forward(self._session, self._sender, record, url + path, self._revision)
+        except NotForwardedError as error:
+            if clock() >= self._warn_at:
+                self._warn_at, why = clock() + WARN_EVERY_S, str(error)
+                self._log.warning("serving another queue's paths", queue=file, url=url, why=why)
+            return None
+
+    async def _without_file(
+        self, record: AccessRecord, path: str, error: NoFileError, file: str
+    ) -> web.StreamResponse:
+        match error.why:
+            case NoFile.NO_ANSWER:
+                raise NoServerError
+            case NoFile.FAULT:
+                return error_response(HTTPStatus.BAD_GATEWAY, str(error))
+            case NoFile.FORBIDDEN:
+                return error_response(HTTPStatus.FORBIDDEN)
+            case NoFile.PROBABLY_MISSING:
+                response = error_response(HTTPStatus.NOT_FOUND)
+                response.headers["Cache-Control"] = "no-store"
+                return response
+            case _:
+                return await self._as_folder(record, path, error.why, file)
+
+    async def _as_folder(
+        self, record: AccessRecord, path: str, why: NoFile, file: str | None
+    ) -> web.StreamResponse:
+        """A listing, a redirect to the path with a slash, or else 404."""
+        if not path.endswith("/"):
+            if why is NoFile.FOLDER or await self._is_folder_elsewhere(path, file):
+                return _redirect(record.request, f"{path}/")
+        elif self._listings and (page := await self._listings.page(path)):
+            headers = {"Content-Type": "text/html; charset=utf-8", "Content-Length": str(len(page))}
+            if record.request.method == "HEAD":
+                return web.Response(headers=headers)
+            return await self._sender.send(record, HTTPStatus.OK, headers, in_chunks(page))
+        return error_response(HTTPStatus.NOT_FOUND, _NO_INDEX if why is NoFile.FOLDER else "")
+
+    async def _is_folder_elsewhere(self, path: str, file: str | None) -> bool:
+        """`/docs` is not among the paths `/docs/*`, so other servers may have that folder."""
+        folder_type = self._router.file_type(f"{path}/")
+        if folder_type is None:
+            return False
+        servers = self._files[folder_type].servers
+        if file and set(servers) <= set(self._files[file].servers):
+            return False
+        try:
+            return bool(await self._resolver.resolve(f"{path}/", servers, with_bytes=False))
+        except NoFileError as error:
+            return error.why is NoFile.FOLDER
+
+
+def _repeats_a_condition(request: web.BaseRequest) -> bool:
+    present = filter(request.headers.__contains__, semantics.CONDITIONS)
+    return any(len(request.headers.getall(name)) > 1 for name in present)
+
+
+def _redirect(request: web.BaseRequest, path: str) -> web.Response:
+    """Without a host, which a proxy in front may have another name for, and `//` would name."""
+    response = error_response(HTTPStatus.MOVED_PERMANENTLY)
+    response.headers["Location"] = "/" + path.lstrip("/") + wire.query_of(request.raw_path)
+    return response

@@ -1,0 +1,1 @@
+"""HTTP's own rules, and serving and sending it. Nothing here knows of queues or servers."""

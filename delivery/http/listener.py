@@ -1,0 +1,97 @@
+"""Serving HTTP on listening ports, and the responses that have no file in them."""
+
+import contextlib
+import ctypes
+import logging
+import socket
+import struct
+import sys
+from collections.abc import AsyncIterator, Awaitable, Callable
+from http import HTTPStatus
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+
+from whittlecdn.agents.runtime.connections import ClientConnections, answering, must_close
+from whittlecdn.agents.runtime.ports import Ports
+
+Handler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+KEEPALIVE_S = 75
+SEND_TIMEOUT_S = 300
+"""A client that accepts nothing for this long is cut off."""
+
+_SHUTDOWN_S = 0.2
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MOST_UNUSED_BYTES, _LARGEST_REUSED_BYTES = 32 * 2**20, 4 * 2**20
+_EXTRA_HEADERS = {
+    HTTPStatus.METHOD_NOT_ALLOWED: {"Allow": "GET, HEAD"},
+    HTTPStatus.SERVICE_UNAVAILABLE: {"Retry-After": "1"},
+}
+
+
+@contextlib.asynccontextmanager
+async def serving(connections: ClientConnections, handler: Handler) -> AsyncIterator[Ports]:
+    """Serves the ports that the block opens. A handler is cancelled when its client hangs up."""
+
+    async def handle(request: web.BaseRequest) -> web.StreamResponse:
+        with answering(request.transport, lambda: request.writer.output_size):
+            response = await handler(request)
+            if not response.prepared:
+                announce_close(request, response)
+            return response
+
+    _reuse_large_buffers()
+    logger = logging.Logger(__name__)
+    logger.addFilter(_is_our_fault)
+    server = web.Server(
+        handle,
+        handler_cancellation=True,
+        access_log=None,
+        logger=logger,
+        keepalive_timeout=KEEPALIVE_S,
+    )
+    runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_S)
+    await runner.setup()
+    ports = Ports(connections, server)
+    try:
+        yield ports
+    finally:
+        ports.close_all()
+        await runner.cleanup()
+
+
+def announce_close(request: web.BaseRequest, response: web.StreamResponse) -> None:
+    """Call before a response begins. A process that is leaving sends `Connection: close`."""
+    if must_close(request.transport):
+        response.force_close()
+
+
+def error_response(status: HTTPStatus, why: str = "") -> web.Response:
+    """A plain-text error. `why` must never quote the client."""
+    text = f"{status.value} {status.phrase}{why and ': '}{why}\n"
+    return web.Response(status=status, text=text, headers=_EXTRA_HEADERS.get(status))
+
+
+def abort(request: web.BaseRequest) -> None:
+    """Reset the connection, so that no client takes part of a body for the whole."""
+    if request.transport:
+        # Without this the close is an orderly one, which ends a body of unknown length.
+        with contextlib.suppress(OSError):
+            connection = request.transport.get_extra_info("socket")
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        request.transport.abort()
+
+
+def _reuse_large_buffers() -> None:
+    """glibc would return each to the kernel, and page faults cost more than moving the bytes."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError, OSError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+            mallopt(_M_TRIM_THRESHOLD, _MOST_UNUSED_BYTES)
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """False for a malformed request, for which aiohttp logs a traceback with the client's text."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))

@@ -1,0 +1,1 @@
+"""What a path means. `lookup` has the theory, and the `resolver` carries it out."""

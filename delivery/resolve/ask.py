@@ -1,0 +1,54 @@
+"""One request of a lookup, and how long it may be waited for. No I/O."""
+
+import math
+from typing import NamedTuple
+
+from whittlecdn.delivery.servers.link import ServerLink
+
+BRIEF_S, PATIENT_S = 1.0, 2.5
+AT_ONCE = -math.inf
+
+
+class Ask(NamedTuple):
+    """Waits count from when its server fell silent, so a frozen one does not delay each request."""
+
+    link: ServerLink
+    path: str
+    with_bytes: bool
+    is_check: bool
+    """Whether its server has answered already, and this tests that answer."""
+    asked_at: float
+    turn_at: float
+    """When the server should reach it, behind our other requests."""
+
+    @property
+    def overdue_at(self) -> float:
+        return AT_ONCE if self.link.is_down else self._since + self._usual_s
+
+    def brief_deadline(self, first_answer_at: float) -> float:
+        """Its usual time, unless that would end long after another server's answer."""
+        latest = first_answer_at + BRIEF_S
+        is_in_reach = self._since + self.link.estimate.round_trip_s < latest
+        return min(self._since + self.link.patience_s, latest) if is_in_reach else AT_ONCE
+
+    def patient_deadline(self) -> float:
+        """Later only if it is queued behind our other requests."""
+        queued = max(self.asked_at + PATIENT_S, self.turn_at + self._usual_s)
+        return self._at_least_usual(min(queued, self.link.estimate.heard_at + PATIENT_S))
+
+    def silence_deadline(self) -> float:
+        """It moves on for as long as the server answers anything, however distant or busy it is."""
+        estimate = self.link.estimate
+        return self._at_least_usual(estimate.heard_at + estimate.round_trip_s + PATIENT_S)
+
+    def _at_least_usual(self, deadline: float) -> float:
+        """Even a silent server gets its usual time, since it may hang on other paths alone."""
+        return max(self.asked_at + self._usual_s, AT_ONCE if self.link.is_down else deadline)
+
+    @property
+    def _usual_s(self) -> float:
+        return min(self.link.patience_s, BRIEF_S)
+
+    @property
+    def _since(self) -> float:
+        return min(self.link.estimate.heard_at, self.turn_at)

@@ -1,0 +1,343 @@
+"""Deciding what a path means, when any one mirror may be slow, behind or wrong. No I/O.
+
+Whom it asks. Servers come in an order of preference, and the first that is neither failing nor
+overdue is the *reference*. The word of an authority is enough. So is that of a trusted reference,
+for a small and ordinary file, and a sample of those is audited by asking the others afterwards.
+Otherwise all are asked, as directories always are, and `vote` counts their answers.
+
+How long it waits. Never for servers too few to change the outcome. Briefly for those that could
+bring a tie or a newer file. Patiently for those that could outvote a lone answer, clear up a
+doubt, or have a file that the others lack.
+
+What it checks. Before a tie is broken, the rivals' first bytes are compared. Before a lone answer
+beats the others, its mirror is asked for a *decoy*, a path that does not exist. One that shows a
+maintenance page answers that too.
+
+What it learns. Each decision updates the mirrors' records. A lookup lives on through the downloads
+that it began, which `recheck` for more holders. Late answers are counted too, and if they overturn
+a content that never had a second holder, that content is `refuted`.
+"""
+
+import re
+from collections.abc import Sequence
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.delivery.contract.versions import Copy, Evidence, Version
+from whittlecdn.delivery.contract.wire import FIRST_BYTES, Absence
+from whittlecdn.delivery.resolve import vote
+from whittlecdn.delivery.resolve.ask import AT_ONCE, BRIEF_S, PATIENT_S, Ask
+from whittlecdn.delivery.resolve.validators import Served
+from whittlecdn.delivery.resolve.vote import Lead, NoFile
+from whittlecdn.delivery.servers.link import Answer, Described, Difference, OriginError, ServerLink
+
+MAX_PAUSE_WAIT_S = 10.0
+"""How long to wait out a `Retry-After`, if no other server will do."""
+
+_DECOY = "whittlecdn-decoy-"
+_HTML = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
+_INDEX = re.compile(r"/((In)?Release|repomd\.xml|APKINDEX\.tar\.gz|\w+SUMS)(\.gpg|\.asc)?$")
+"""These list the digests of other files, so they must come from the same sync as those."""
+
+
+class Lookup:
+    """Call `step` at first, after every change and at `due_at`. Report each `Ask` to `hear`."""
+
+    def __init__(
+        self,
+        path: str,
+        links: Sequence[ServerLink],
+        evidence: Evidence,
+        served: Served | None,
+        with_bytes: bool,
+        now: float,
+    ) -> None:
+        self.path, self.links, self.began_at = path, list(links), now
+        self.answers: dict[ServerLink, Answer] = {}
+        self.copies: dict[ServerLink, Described] = {}
+        """Those of the answers that are a file, in the order of preference."""
+        self.in_flight: dict[ServerLink, Ask] = {}
+        self.version: Version | None = None
+        """The content that was last decided on."""
+        self.is_settled = False
+        """Whether clients can be answered."""
+        self.refuted: set[str] = set()
+        """The stamps of the copies that were found to be wrong."""
+        self.due_at = NEVER
+        self._evidence, self._served, self._with_bytes = evidence, served, with_bytes
+        self._authority = links[0] if links[0].is_authority or len(links) == 1 else None
+        self._asks_all = evidence is Evidence.DIGEST or len(links) == 1
+        self._answered_at: dict[ServerLink, float] = {}
+        self._fetched: set[ServerLink] = set()
+        self._checked: set[tuple[ServerLink, str]] = set()
+        self._blamed: set[ServerLink] = set()
+        self._seconded: set[str] = set()
+        self._outbox: list[Ask] = []
+
+    @property
+    def why_none(self) -> NoFile:
+        links = self.links[:1] if self._has_authority_said(Absence) else self.links
+        return vote.why_none(links, self.answers, self._served.serials if self._served else ())
+
+    def has_said(self, link: ServerLink) -> bool:
+        """Whether it has the file or not."""
+        return isinstance(self.answers.get(link), Described | Absence)
+
+    def is_change(self, version: Version) -> bool:
+        """Whether clients were last given something else."""
+        return self._served is not None and not self._served.is_of(version)
+
+    def hear(self, link: ServerLink, answer: Answer | None, now: float) -> None:
+        """The end of an `Ask`, which has no answer if it was cancelled."""
+        ask = self.in_flight.pop(link)
+        link.lookups -= 1
+        if answer and ask.is_check:
+            self._end_check(ask, answer, now)
+        # One that has asked for a pause is asked again after it.
+        elif answer and not (isinstance(answer, OriginError) and now < link.paused_until):
+            self.learn(link, answer, now)
+            if ask.with_bytes:
+                self._fetched.add(link)
+            copy, start = answer if isinstance(answer, Described) else (None, b"")
+            if copy and len(start) != copy.size and (why := copy.why_unpoolable(self._evidence)):
+                link.warn("cannot pool a server", why, now, path=self.path)
+
+    def learn(self, link: ServerLink, answer: Answer, now: float) -> None:
+        """An answer, or as much of one as has come."""
+        if isinstance(answer, OriginError):
+            link.is_confirmed = False
+        elif isinstance(answer, Described) and self._evidence is Evidence.LENGTH:
+            answer = answer._replace(copy=answer.copy.without_etag_digest())
+        self.answers[link], self._answered_at[link] = answer, now
+        said = self.answers.get
+        self.copies = {each: it for each in self.links if isinstance(it := said(each), Described)}
+
+    def forget(self, link: ServerLink) -> None:
+        self.answers.pop(link, None)
+        self.copies.pop(link, None)
+
+    def drop_bytes(self) -> None:
+        self._fetched.clear()
+        for link, said in self.copies.items():
+            self.answers[link] = self.copies[link] = Described(said.copy)
+
+    def recheck(self, links: Sequence[ServerLink], now: float) -> bool:
+        """Forget those answers of theirs that may no longer hold. True if one is to be asked."""
+        self._asks_all, self._with_bytes = True, False
+        self.links += [link for link in links if link not in self.links]
+        for link in links:
+            life_s = link.profile.reuse_s if self.has_said(link) else link.profile.grace_s
+            if link.is_down or now > self._answered_at.get(link, now) + life_s:
+                self.forget(link)
+        unasked = set(links) - self.answers.keys() - self.in_flight.keys()
+        return any(link.may_be_asked(now) for link in unasked)
+
+    def step(self, now: float) -> list[Ask]:
+        """The requests to send now."""
+        due_at = self._advance(now)
+        asks, self._outbox, self.due_at = self._outbox, [], due_at if due_at > now else NEVER
+        return asks
+
+    def _advance(self, now: float) -> float:
+        """Goes as far as it can, and gives the time until which it waits."""
+        reference = None if self._asks_all else self._reference(now)
+        is_credible = reference and (reference is self._authority or reference.is_trusted(now))
+        if reference and is_credible and reference not in self.answers:
+            return self.in_flight[reference].overdue_at
+        if not self.answers:
+            self._ask_all(now)
+            if len(self.in_flight) == len(self.links):
+                return NEVER
+
+        lead = self._count(now)
+        is_enough = self._has_authority_said(Described, Absence) or bool(
+            reference and is_credible and lead and self._is_ordinary(reference, lead)
+        )
+        is_large = lead and not _is_small(lead.winner.copy)
+        if self._asks_all or not is_enough or is_large or (reference and reference.audit(now)):
+            self._ask_all(now)
+
+        due_at = self._authority_deadline()
+        if due_at <= now and not is_enough:
+            due_at = self._votes_deadline(lead, now) if lead else self._search_deadline(now)
+        if due_at <= now and not is_enough and lead and lead.votes:
+            due_at = self._check(lead, now)
+        if due_at <= now:
+            self._decide(lead, now)
+            due_at = self._bytes_deadline(lead) if lead and not self.is_settled else AT_ONCE
+            self.is_settled = due_at <= now
+        return due_at
+
+    # Whom it asks
+
+    def _reference(self, now: float) -> ServerLink | None:
+        """It asks each in turn, as far as that one."""
+        for link in self.links:
+            if link not in self.answers and link.may_be_asked(now):
+                self._send(link, self.path, self._with_bytes, now)
+            if self.has_said(link) or ((ask := self.in_flight.get(link)) and now < ask.overdue_at):
+                return link
+        return None
+
+    def _has_authority_said(self, *kinds: type) -> bool:
+        return self._authority is not None and isinstance(self.answers.get(self._authority), kinds)
+
+    def _is_ordinary(self, reference: ServerLink, lead: Lead) -> bool:
+        if reference not in self.copies or lead.rival_votes or self.is_change(lead.winner):
+            return False
+        copy, start = self.copies[reference]
+        is_whole = len(start) == copy.size or reference not in self._fetched
+        is_plain = not (copy.is_page or _HTML.match(start) or _INDEX.search(self.path))
+        is_usual = copy.shows_changes(Evidence.DATE) and reference.is_familiar(self.path, copy)
+        return 0 < (copy.size or 0) <= FIRST_BYTES and is_whole and is_plain and is_usual
+
+    def _ask_all(self, now: float) -> None:
+        self._asks_all, copies = True, self.copies.values()
+        # A small file is best compared by its bytes. Once it is known to be large, a HEAD will do.
+        with_bytes = self._with_bytes and all(_is_small(said.copy) for said in copies)
+        for link in self.links:
+            is_needed = not copies and now >= link.paused_until
+            if link not in self.answers and (is_needed or link.may_be_asked(now)):
+                self._send(link, self.path, with_bytes, now)
+
+    def _send(self, link: ServerLink, path: str, with_bytes: bool, now: float) -> Ask:
+        if link not in self.in_flight:
+            with_bytes, is_check = with_bytes and link.profile.is_mirror, link in self.answers
+            ask = Ask(link, path, with_bytes, is_check, now, link.enqueue(now))
+            self.in_flight[link] = ask
+            self._outbox.append(ask)
+        return self.in_flight[link]
+
+    # How long it waits
+
+    @property
+    def _unanswered(self) -> list[Ask]:
+        return [ask for link, ask in self.in_flight.items() if link not in self.answers]
+
+    def _authority_deadline(self) -> float:
+        link = self.links[0]
+        is_awaited = link is self._authority and link not in self.answers and not link.is_down
+        ask = self.in_flight.get(link) if is_awaited else None
+        return ask.patient_deadline() if ask else AT_ONCE
+
+    def _votes_deadline(self, lead: Lead, now: float) -> float:
+        asks = [ask for ask in self._unanswered if not ask.link.is_down]
+        most_against = lead.rival_votes + len(asks)
+        if not asks or most_against < lead.votes:
+            return AT_ONCE
+        if lead.alike == 1 and most_against > 1:
+            return max(map(Ask.silence_deadline, asks))
+        may_lose = lead.votes == 1 and most_against > 1
+        if may_lose or (lead.votes <= 1 and self._is_doubtful(lead, now)):
+            return max(map(Ask.patient_deadline, asks))
+        return max(ask.brief_deadline(min(self._answered_at.values())) for ask in asks)
+
+    def _is_doubtful(self, lead: Lead, now: float) -> bool:
+        copy, last_s = lead.winner.copy, self._served and self._served.modified_s
+        is_step_back = (last_s or 0) > (copy.modified_s or 0) and self.is_change(lead.winner)
+        return is_step_back or copy.is_page or now < lead.holders[0].distrusted_until
+
+    def _search_deadline(self, now: float) -> float:
+        """No server has the file so far."""
+        is_needed = self.why_none is NoFile.NO_ANSWER
+        give_up_at = self.began_at + (MAX_PAUSE_WAIT_S if is_needed else PATIENT_S - BRIEF_S)
+        pauses = (link.paused_until for link in self.links if link not in self.answers)
+        if resume_times := [at for at in pauses if now < at <= give_up_at]:
+            return min(resume_times)
+        if self._unanswered and not self._has_absence:
+            return NEVER  # Until those requests time out.
+        deadline = Ask.silence_deadline if is_needed else Ask.patient_deadline
+        return max(map(deadline, self._unanswered), default=AT_ONCE)
+
+    def _bytes_deadline(self, lead: Lead) -> float:
+        """For first bytes that are on their way. Their request itself soon gives up on them."""
+        asks = [a for a in self.in_flight.values() if a.link in lead.holders and not a.is_check]
+        if not asks or not self._fetched.isdisjoint(lead.holders):
+            return AT_ONCE
+        first_at = min(self._answered_at.values())
+        return max(ask.brief_deadline(first_at) for ask in asks) if lead.holders[1:] else NEVER
+
+    # What it checks
+
+    @property
+    def _has_absence(self) -> bool:
+        return any(isinstance(answer, Absence) for answer in self.answers.values())
+
+    def _check(self, lead: Lead, now: float) -> float:
+        """Sends the checks that are still due, one at a time to each, and gives their deadline."""
+        copy, holder, checks = lead.winner.copy, lead.holders[0], []
+        is_new = not self._served or self.is_change(lead.winner)
+        if lead.alike == 1 and (lead.rival_votes or self._has_absence or (copy.is_page and is_new)):
+            folder, _, name = self.path.rpartition("/")
+            checks.append((holder, f"{folder}/{_DECOY}{name}"))
+            if self._has_absence and is_new:
+                checks.append((holder, self.path))  # A maintenance may end just before the decoy.
+        sizes = {said.copy.size for said in self.copies.values()}
+        if lead.votes == lead.rival_votes and (len(sizes) > 1 or _is_small(copy)):
+            checks += [(link, self.path) for link in self.copies if link not in self._fetched]
+        due = [it for it in checks if it[0].profile.is_mirror and it not in self._checked]
+        asks = [self._send(link, path, path == self.path, now) for link, path in due]
+        return max(map(Ask.patient_deadline, asks), default=AT_ONCE)
+
+    def _end_check(self, ask: Ask, answer: Answer, now: float) -> None:
+        link, real = ask.link, self.copies.get(ask.link)
+        self._checked.add((link, ask.path))
+        if isinstance(answer, OriginError):
+            if real and real.copy.is_page:  # A file gets the benefit of the doubt.
+                self.learn(link, answer, now)
+        elif ask.path == self.path:
+            self.learn(link, answer, now)
+        elif real and isinstance(answer, Described) and answer[0].media_type == real[0].media_type:
+            self.refuted.add(real.copy.stamp)
+            # If clients were given that answer, it is no sign that the path ever had a file.
+            if not self.is_change(Version.of(real.copy, {link.name: real.copy}, self._evidence)):
+                self._served = None
+            self.learn(link, OriginError(Difference.ANY_PATH, is_for_path=True), now)
+            link.on_differing(self.path, Difference.ANY_PATH, now)
+
+    # What it learns
+
+    def _count(self, now: float) -> Lead | None:
+        for ask in self.in_flight.values():
+            if ask.is_check and now >= ask.patient_deadline():
+                self._end_check(ask, OriginError("it does not answer in time"), now)
+        copies = {} if self._has_authority_said(Absence) else self.copies
+        # A copy that lost on its first bytes must not win once those have been dropped.
+        if self.refuted:
+            copies = {k: v for k, v in copies.items() if v.copy.stamp not in self.refuted} or copies
+        return vote.count(copies, self._evidence, self._authority, now) if copies else None
+
+    def _decide(self, lead: Lead | None, now: float) -> None:
+        self.version = lead.winner if lead else None
+        said = [link for link, it in self.answers.items() if not isinstance(it, OriginError)]
+        if lead and lead.votes and len(said) > 1:
+            for link in said:
+                link.is_confirmed = lead.votes > 1 and link in lead.holders
+                if link.is_confirmed:
+                    self._seconded.add(self.copies[link].copy.stamp)
+                    link.on_seconded(self.path, self.copies[link].copy)
+        for ask in self._unanswered:
+            if lead and now >= ask.overdue_at > AT_ONCE:
+                ask.link.warn("not waiting for a server", "it does not answer in time", now)
+        for link in said:
+            is_new = link not in self._blamed and not (lead and link in lead.holders)
+            if is_new and (difference := self._judge(link, lead, now)):
+                self._blamed.add(link)
+                link.on_differing(self.path, difference, now)
+
+    def _judge(self, link: ServerLink, lead: Lead | None, now: float) -> Difference | None:
+        answer = self.answers[link]
+        if answer is Absence.FORBIDDEN and (lead or self.why_none is NoFile.FORBIDDEN):
+            return Difference.FORBIDDEN
+        if not lead or link.name in lead.winner.undecided:
+            return None
+        if not isinstance(answer, Described):
+            return Difference.ABSENT
+        flaw = vote.flaw(self.copies, link, lead.holders[0], now) if lead.votes else None
+        is_beaten = flaw or lead.votes > lead.rival_votes or self._authority in lead.holders
+        if is_beaten and answer.copy.stamp not in self._seconded:
+            self.refuted.add(answer.copy.stamp)
+        return flaw or vote.difference(self.copies, link, lead.winner)
+
+
+def _is_small(copy: Copy) -> bool:
+    return copy.size is not None and copy.size <= FIRST_BYTES

@@ -1,0 +1,96 @@
+"""Resolving paths: whom to prefer, and sharing and reusing what is found out."""
+
+from collections.abc import Sequence
+
+from cachetools import LRUCache
+
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.contract.versions import Evidence
+from whittlecdn.delivery.contract.wire import FIRST_BYTES, decode_path
+from whittlecdn.delivery.resolve.comparisons import Comparisons
+from whittlecdn.delivery.resolve.lookup import Lookup
+from whittlecdn.delivery.resolve.resolution import Descriptor, Resolution
+from whittlecdn.delivery.resolve.validators import ValidatorRegistry
+from whittlecdn.delivery.servers.client import OriginClient
+from whittlecdn.delivery.servers.link import OriginError, ServerLink, profile_of
+from whittlecdn.scheduling.routing import Router
+
+_MOST_CACHED = 10_000
+_HANDICAP, _HANDICAP_S = 2, 0.01
+"""By how much a mirror must be quicker than a sound reference to take its role."""
+
+
+class NoFileError(Exception):
+    """A path has no content. The message names the servers that failed, and how."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        said = lookup.answers.items()
+        super().__init__("; ".join(f"{s.name}: {a}" for s, a in said if isinstance(a, OriginError)))
+        self.why = lookup.why_none
+
+
+class Resolver:
+    """One for each process. Simultaneous clients of a path share one lookup."""
+
+    def __init__(self, client: OriginClient, registry: ValidatorRegistry) -> None:
+        self._client, self._registry = client, registry
+        self._unchanging: Router | None = None
+        self._compare = Comparisons(client, registry).begin
+        self._awaited: dict[str, Resolution] = {}
+        self._cached = LRUCache[str, Resolution](_MOST_CACHED)
+        self._references: dict[tuple[str, ...], ServerLink] = {}
+
+    def start_over(self, unchanging: Sequence[str]) -> None:
+        """For a new scenario, whose `pool_by_length` has these patterns."""
+        self._unchanging = Router({"unchanging": unchanging}) if unchanging else None
+        self._cached.clear()
+        self._awaited.clear()
+
+    def cached(self, path: str) -> Descriptor | None:
+        return self._cached[path].reused() if path in self._cached else None
+
+    async def resolve(self, path: str, servers: tuple[str, ...], with_bytes: bool) -> Descriptor:
+        """As of now. Raises `NoFileError`. `with_bytes` fetches the file's start from a mirror."""
+        resolution = self._awaited.get(path)
+        if resolution is None or resolution.lookup.is_settled:
+            lookup = self._lookup(path, servers, with_bytes)
+            resolution = Resolution(lookup, self._client, self._registry, self._compare)
+            self._awaited[path] = resolution
+        try:
+            descriptor = await resolution.settled()
+        finally:
+            if not resolution.waiting and self._awaited.get(path) is resolution:
+                del self._awaited[path]
+                self._remember(resolution)
+        if descriptor is None:
+            raise NoFileError(resolution.lookup)
+        return descriptor
+
+    def _lookup(self, path: str, servers: tuple[str, ...], with_bytes: bool) -> Lookup:
+        name, now, links = decode_path(path), clock(), [self._client.links[s] for s in servers]
+        evidence = profile_of(links).evidence
+        if evidence is Evidence.DATE and self._unchanging and self._unchanging.file_type(name):
+            evidence = Evidence.LENGTH
+        if evidence is not Evidence.DIGEST and len(links) > 1:
+            reference = self._references.get(servers)
+            links.sort(key=lambda link: _preference(link, link is reference, now))
+            if links[0].is_trusted(now):
+                self._references[servers] = links[0]
+        return Lookup(path, links, evidence, self._registry.served(name), with_bytes, now)
+
+    def _remember(self, resolution: Resolution) -> None:
+        lookup = resolution.lookup
+        self._cached.pop(lookup.path, None)
+        if not (lookup.is_settled and (version := lookup.version)):
+            return
+        is_mirrored = resolution.profile.is_mirror
+        if is_mirrored and self._cached and lookup.is_change(version):
+            self._cached.clear()  # A sync has arrived, and what is cached may be from before it.
+        # A small file costs a mirror one request either way, so it may as well be fresh.
+        if not is_mirrored or (version.copy.size or 0) > FIRST_BYTES:
+            self._cached[lookup.path] = resolution
+
+
+def _preference(link: ServerLink, is_reference: bool, now: float) -> tuple[float, ...]:
+    time_s = link.expected_s if is_reference else _HANDICAP * link.expected_s + _HANDICAP_S
+    return not link.is_authority, link.is_troubled(now), not link.is_trusted(now), time_s

@@ -1,0 +1,119 @@
+"""What follows from the servers' answers for a path: which content wins, or why none. No I/O."""
+
+from collections.abc import Collection, Container, Iterable, Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from whittlecdn.delivery.contract.versions import Evidence, Version, agree
+from whittlecdn.delivery.contract.wire import Absence
+from whittlecdn.delivery.servers.link import Answer, Described, Difference, OriginError, ServerLink
+
+Copies = Mapping[ServerLink, Described]
+
+
+class NoFile(Enum):
+    """Why no content won."""
+
+    MISSING = auto()
+    PROBABLY_MISSING = auto()
+    """At least half the mirrors lack it, and the rest do not say."""
+    FOLDER = auto()
+    FORBIDDEN = auto()
+    FAULT = auto()
+    NO_ANSWER = auto()
+
+
+class Lead(NamedTuple):
+    """The leading content. Directories cast no votes, since any one may have a newer file."""
+
+    winner: Version
+    holders: list[ServerLink]
+    votes: int
+    alike: int
+    """How many mirrors may hold it: its voters, and those whose copies differ only in date."""
+    rival_votes: int = 0
+
+
+def count(copies: Copies, evidence: Evidence, authority: ServerLink | None, now: float) -> Lead:
+    """`copies` are in the order of preference, which breaks the last of ties."""
+    (first, _), *others = copies.values()
+    has_votes = evidence is not Evidence.DIGEST
+    if all(said.copy == first for said in others) and not (others and has_votes):
+        version = Version(first, evidence, {link.name: first for link in copies}, {}, first.digests)
+        return Lead(version, [*copies], int(has_votes), int(has_votes))
+
+    def rank(lead: Lead) -> tuple[float, ...]:
+        holder, winner = lead.holders[0], lead.winner
+        looks_right = not (has_votes and any(flaw(copies, holder, other, now) for other in copies))
+        date = max(copy.modified_ns or 0 for copy in (winner.holders | winner.undecided).values())
+        support = authority in lead.holders, lead.alike, lead.votes, looks_right
+        return *support, date, bool(winner.sources), -[*copies].index(holder)
+
+    leads, counted = [], set[str]()
+    # The oldest copy defines a content, so that a server that receives it later changes nothing.
+    for link, ours in sorted(copies.items(), key=lambda it: it[1].copy.modified_ns or 0):
+        if link.name not in counted:
+            alike = {each: said.copy for each, said in copies.items() if _are_alike(ours, said)}
+            version = Version.of(ours.copy, {each.name: alike[each] for each in alike}, evidence)
+            counted |= {*version.holders, *version.undecided}
+            holders = [each for each in alike if each.name in version.holders]
+            votes = (_voters(holders), _voters(alike)) if has_votes else (0, 0)
+            leads.append(Lead(version, holders, *votes))
+    leader, *rivals = sorted(leads, key=rank, reverse=True) if leads[1:] else leads
+    return leader._replace(rival_votes=max((rival.votes for rival in rivals), default=0))
+
+
+def flaw(copies: Copies, link: ServerLink, other: ServerLink, now: float) -> Difference | None:
+    """How one server's copy looks wrong beside another's, if it does."""
+    (ours, start), (theirs, their_start) = copies[link], copies[other]
+    if ours.is_page and not theirs.is_page:
+        return Difference.PAGE
+    is_shorter = ours.size is not None and ours.size < (theirs.size or 0)
+    is_cut = is_shorter and (start or not ours.size) and their_start.startswith(start)
+    # A mirror that is behind may well have a longer index that begins as the new one does.
+    return Difference.TRUNCATED if is_cut and now >= other.distrusted_until else None
+
+
+def difference(copies: Copies, link: ServerLink, winner: Version) -> Difference | None:
+    """How a copy that lost differs. With nothing to go by, as in listings, none is at fault."""
+    copy, served = copies[link].copy, winner.copy
+    if copy.size is None or not served.shows_changes(Evidence.DATE):
+        return None
+    is_older = copy.modified_s and served.modified_s and copy.modified_s < served.modified_s
+    if copy.size != served.size:
+        return Difference.OLDER if is_older else Difference.LENGTH
+    if is_older:
+        return Difference.DATE if link.profile.is_mirror else Difference.OLDER
+    return Difference.UNPROVEN
+
+
+def why_none(
+    links: Collection[ServerLink], answers: Mapping[ServerLink, Answer], former: Container[str]
+) -> NoFile:
+    """A cache takes 404 for deleted, so a path's `former` holders must agree that it is."""
+    absences = {link: said for link in links if isinstance(said := answers.get(link), Absence)}
+    if Absence.FOLDER in absences.values():
+        return NoFile.FOLDER
+    lacking = {link.store or link.name for link in absences}
+    unsure = [link for link in links if (link.store or link.name) not in lacking]
+    if not unsure:
+        return NoFile.FORBIDDEN if {*absences.values()} == {Absence.FORBIDDEN} else NoFile.MISSING
+    is_deleted = 2 * len(unsure) < len(links) and any(link.name in former for link in absences)
+    # Mirrors are meant to be alike, and apt and pip need a 404 for the files that they try.
+    if 2 * len(unsure) <= len(links) and all(
+        link.profile.is_mirror and (is_deleted or link.name not in former) for link in unsure
+    ):
+        return NoFile.PROBABLY_MISSING
+    is_fault = all(isinstance(a, OriginError) and a.is_for_path for a in map(answers.get, unsure))
+    return NoFile.FAULT if is_fault else NoFile.NO_ANSWER
+
+
+def _are_alike(ours: Described, theirs: Described) -> bool:
+    shorter, longer = sorted([ours.first_bytes, theirs.first_bytes], key=len)
+    could_be = ours.copy.size == theirs.copy.size and agree(ours.copy.facts, theirs.copy.facts)
+    return could_be and longer.startswith(shorter)
+
+
+def _voters(links: Iterable[ServerLink]) -> int:
+    """Servers that share a directory have one vote between them."""
+    return len({link.store or link.name for link in links})

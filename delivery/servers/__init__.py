@@ -1,0 +1,1 @@
+"""What a queue knows of each server, and its requests to them."""

@@ -1,0 +1,95 @@
+"""How fast and how far away a server is, from the pieces that it sends. No I/O.
+
+While a piece is in flight, the server sends some number of bytes, of that piece and of others.
+Those bytes over the piece's whole time are the least that its speed can be. Over that time less
+the part in which it had nothing to send, they are the most. The estimate moves only when it lies
+outside those bounds, so a server that is given little to do is not taken for a slow one.
+"""
+
+import math
+from typing import NamedTuple
+
+SLOWEST_SPEED = 1000.0
+
+_RISE_S, _FALL_S = 0.1, 0.25
+"""How much observed time it takes to replace the estimate."""
+_LATE_WEIGHT = 0.75
+_SMALL_PIECE_BYTES, _SMALL_PIECE_S = 2**16, 0.004
+"""A piece smaller than both of these shows delay, not speed."""
+
+
+class Start(NamedTuple):
+    """The state of a server when a piece was requested."""
+
+    at: float
+    received: int
+    idle_s: float
+    """For how much of the coming round trip it will have nothing to send."""
+    shows_speed: bool
+
+
+class SpeedEstimate:
+    """In bytes per second, and never above the cap."""
+
+    def __init__(self, cap: float, first_guess: float) -> None:
+        self.start_over(cap, first_guess)
+        self.round_trip_s = 0.0
+        """Without time spent behind other pieces."""
+        self.received = 0
+        self.backlog = 0
+        """The bytes requested and not yet received."""
+        self.heard_at = -math.inf
+        """Since when it has been silent. That starts anew when an idle server is given work."""
+        self._busy_since = -math.inf
+
+    def start_over(self, cap: float, first_guess: float) -> None:
+        self.cap = cap
+        self.speed = min(cap, first_guess)
+        self.measured_at = -math.inf
+
+    def begin(self, size: int, now: float) -> Start:
+        if not self.backlog:
+            self._busy_since = self.heard_at = now
+        sending_s = min(now - self._busy_since, self.backlog / self.speed)
+        self.backlog += size
+        shows_speed = size >= min(_SMALL_PIECE_BYTES, self.speed * _SMALL_PIECE_S)
+        return Start(now, self.received, max(0, self.round_trip_s - sending_s), shows_speed)
+
+    def time_round_trip(self, seconds: float, asked_at: float) -> None:
+        known = self.round_trip_s
+        if seconds < known:
+            self.round_trip_s = (known + max(seconds, 0)) / 2
+        elif not known:
+            self.round_trip_s = max(seconds, 0)
+        elif not self.backlog or asked_at <= self._busy_since:
+            self.round_trip_s += (seconds - known) / 4
+
+    def receive(self, size: int, now: float) -> None:
+        self.received += size
+        self.backlog -= size
+        self.heard_at = now
+
+    def finish(self, start: Start, waited_s: float, now: float) -> None:
+        """A piece is complete. The server itself held it back for `waited_s`."""
+        sent, elapsed_s = self.received - start.received, now - start.at
+        if not start.shows_speed or elapsed_s <= 0:
+            return
+        sending_s = elapsed_s - start.idle_s - waited_s
+        # Pieces overlap, and each moment must count once.
+        new_s = min(elapsed_s, now - self.measured_at)
+        if sent > self.speed * elapsed_s:
+            self.move_to(sent / elapsed_s, new_s / _RISE_S)
+        elif sent < self.speed * sending_s:
+            self.move_to(sent / sending_s, min(new_s, sending_s) / _FALL_S)
+        self.measured_at = now
+
+    def give_up(self, start: Start, now: float) -> None:
+        """A piece was so late that it is fetched elsewhere."""
+        sent, elapsed_s = self.received - start.received, now - start.at
+        if start.shows_speed and sent < self.speed * elapsed_s:
+            self.move_to(sent / elapsed_s, _LATE_WEIGHT)
+            self.measured_at = now
+
+    def move_to(self, sample: float, weight: float = 1) -> None:
+        moved = self.speed + (sample - self.speed) * min(weight, 1)
+        self.speed = min(max(moved, SLOWEST_SPEED), self.cap)

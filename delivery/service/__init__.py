@@ -1,0 +1,1 @@
+"""Processes: their start, reloads and draining, and joining the rest to the agents."""

@@ -1,0 +1,1 @@
+"""Which piece to ask of which server: the `piece_scheduler` decides, and the `dispatcher` acts."""

@@ -1,0 +1,159 @@
+"""Joins one queue's `PieceScheduler` to its agent, the servers and the clock."""
+
+import asyncio
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.runtime.alarm import Alarm
+from whittlecdn.agents.runtime.runner import Runner
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.contract.errors import QueueFullError
+from whittlecdn.delivery.contract.wire import FIRST_BYTES
+from whittlecdn.delivery.servers.client import OriginClient
+from whittlecdn.delivery.transfer.download import Download, StalledBuffers
+from whittlecdn.delivery.transfer.estimate import Estimator
+from whittlecdn.delivery.transfer.fetch import fetch
+from whittlecdn.delivery.transfer.piece import Ending, Piece
+from whittlecdn.delivery.transfer.piece_scheduler import PieceScheduler
+
+# A small request is fetched in one piece on arrival, so it changes the counters but no bid.
+# Publishing that can wait: it would take CPU from the request while its client is waiting.
+_COUNTS_WAIT_S = 0.05
+# A fast download fills its read-ahead and empties it hundreds of times a second. Withdrawing the
+# bid each time would cost more than moving the bytes does.
+_PAUSE_WAIT_S = 0.02
+# New speeds rebuild the index tables, which is not worth doing for noise.
+_SMALLEST_SPEED_CHANGE = 0.2
+
+
+class Dispatcher:
+    """Starts a fetch for each piece that the scheduler wants, and reports back how it goes."""
+
+    def __init__(
+        self, agent: QueueAgent, runner: Runner, client: OriginClient, stalled: StalledBuffers
+    ) -> None:
+        assert isinstance(agent.transfer, PieceScheduler)
+        self.agent, self.client, self.stalled = agent, client, stalled
+        self._transfer, self._runner = agent.transfer, runner
+        self._estimator = Estimator(agent.file_type, clock())
+        self._progress: dict[Download, asyncio.Event] = {}
+        self._fetches: dict[Piece, asyncio.Task[None]] = {}
+        self._published_ready = self._published_length = 0
+        self._publish_at = self._paused_at = NEVER
+        self._alarm = Alarm(self._step)
+        self._transfer.on_regrant = lambda: self._alarm.ring_by(clock())
+        self.revise()
+
+    def revise(self) -> None:
+        """Follow the agent's file type. Call it whenever the agent has been revised."""
+        agent = self.agent
+        self.servers = agent.file_type.servers
+        self._speeds = self._measured_speeds()
+        agent.follow_speeds(self._speeds)
+        self._estimator.fill_in(agent.file_type, clock())
+        self._transfer.use(self.servers, agent.granted, clock())
+        links = self.client.links
+        for download in self._progress:
+            kept = {s: stamp for s, stamp in download.sources.items() if s in self.servers}
+            if not all(links[server].is_down for server in kept):
+                download.sources = kept
+
+    def __len__(self) -> int:
+        return len(self._progress)
+
+    @contextlib.contextmanager
+    def holding(self, download: Download) -> Iterator[asyncio.Event]:
+        """Keep a place in the queue for it. The event is set whenever it may be able to go on."""
+        now = self._runner.catch_up()
+        self._estimator.count(download.size, now)
+        if not self._transfer.admit(download, now):
+            self._step()
+            raise QueueFullError
+        progress = self._progress[download] = asyncio.Event()
+        try:
+            self._step()
+            yield progress
+        finally:
+            del self._progress[download]
+            self._transfer.leave(download, self._runner.catch_up())
+            self._step()
+
+    def read_now(self, path: str, sources: Mapping[str, str], span: range) -> bytearray | None:
+        """A small body that no download is ahead of, and that a server has at hand. Else None."""
+        if self._transfer.ready or len(span) > FIRST_BYTES or not self.agent.live_servers:
+            return None
+        return self.client.read_now(self.agent.file, path, sources, span)
+
+    def count_served(self, request: str, size: int) -> None:
+        """Count a request whose bytes are all at hand, so that it leaves as it arrives."""
+        now, ledger = clock(), self._transfer.ledger
+        self._estimator.count(size, now)
+        if is_admitted := ledger.admit(request, size, now):
+            ledger.depart(request, now, now)
+        self._publish(now)
+        if not is_admitted:
+            raise QueueFullError
+
+    def reschedule(self, download: Download) -> None:
+        self._transfer.reschedule(download)
+        self._step()
+
+    def follow_speeds(self) -> None:
+        """Have the agent bid by its servers' latest speeds."""
+        speeds = self._measured_speeds()
+        if not all(
+            math.isclose(speed, self._speeds[server], rel_tol=_SMALLEST_SPEED_CHANGE)
+            for server, speed in speeds.items()
+        ):
+            self._speeds = speeds
+            self.agent.follow_speeds(speeds)
+            self.agent.log.debug("measured", speed={s: round(v) for s, v in speeds.items()})
+            self._runner.touch(self.agent)
+
+    def _step(self) -> None:
+        now, transfer = clock(), self._transfer
+        for piece in transfer.late_pieces(now):
+            self._fetches.pop(piece).cancel()
+        for piece in transfer.pieces(now):
+            # On a busy event loop the request goes out late, which is not the server's fault.
+            allowed_s, piece.due_at = piece.due_at - now, NEVER
+            self._fetches[piece] = self.client.spawn(self._fetch(piece, allowed_s))
+        self._publish(now)
+        self._alarm.ring_by(transfer.due_at(now))
+
+    def _publish(self, now: float) -> None:
+        """Have the agent speak: at once if its bids have changed, and otherwise soon."""
+        ready, ledger = self._transfer.ready, self._transfer.ledger
+        if file_type := self._estimator.revised(now):
+            self.agent.reestimate(file_type)
+            self.agent.log.debug("estimated", rate=file_type.arrival_rate, size=file_type.mean_size)
+        if ledger.changed:
+            self._publish_at = min(self._publish_at, now + _COUNTS_WAIT_S)
+        has_paused = ready < self._published_ready and ledger.length == self._published_length
+        self._paused_at = min(self._paused_at, now) if has_paused else NEVER
+        due_at = min(self._publish_at, self._paused_at + _PAUSE_WAIT_S)
+        if file_type or now >= due_at or (ready != self._published_ready and not has_paused):
+            self._published_ready, self._published_length = ready, ledger.length
+            self._publish_at = self._paused_at = NEVER
+            self._runner.touch(self.agent)
+        else:
+            self._alarm.ring_by(due_at)
+
+    async def _fetch(self, piece: Piece, allowed_s: float) -> None:
+        piece.due_at = clock() + allowed_s
+        ending = await fetch(self.client, piece, self._transfer, self._wake)
+        del self._fetches[piece]
+        self._transfer.ended(piece, ending, clock())
+        if ending is not Ending.COMPLETE:
+            self._wake(piece.download)
+        self._step()
+
+    def _wake(self, download: Download) -> None:
+        if progress := self._progress.get(download):
+            progress.set()
+
+    def _measured_speeds(self) -> dict[str, float]:
+        return {server: self.client.links[server].estimate.speed for server in self.servers}

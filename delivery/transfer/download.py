@@ -1,0 +1,170 @@
+"""One download's byte ranges: which are still to request, and the reordering of those fetched."""
+
+import bisect
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from whittlecdn.delivery.contract.reply import Bytes
+
+MAX_READ_AHEAD_BYTES = 16 * 2**20
+MAX_STALLED_BYTES = 64 * 2**20
+"""Kept for stalled clients, since bytes from a mirror are dear to fetch twice."""
+_FIRST_READ_AHEAD_BYTES, _LEAST_READ_AHEAD_BYTES = 2**21, 2**17
+_WORTH_RELEASING_BYTES = 4 * _LEAST_READ_AHEAD_BYTES
+# The read-ahead grows with the bytes that a client takes, and decays while it keeps us waiting.
+# It settles at an eighth of a second of the client's speed, so total memory follows total speed.
+_GROWTH_PER_BYTE, _DECAY_S = 0.5, 0.25
+
+
+class Download:
+    """A reorder buffer with a read-ahead limit that follows the client's speed. No I/O.
+
+    Its offsets count from zero through the `spans` of the file that it consists of.
+    """
+
+    def __init__(
+        self,
+        request: str,
+        path: str,
+        spans: Sequence[range],
+        sources: Mapping[str, str],
+        now: float,
+    ) -> None:
+        self.request = request
+        """Its id in the log."""
+        self.path = path
+        self.spans = spans
+        self._starts = [0, *itertools.accumulate(map(len, spans))]
+        self.position = 0
+        """The offset of the next byte for the client."""
+        self.size = self.unrequested = self._starts[-1]
+        self.sources = dict(sources)
+        """The servers that hold these very bytes, and the stamp that each must still have."""
+        self.on_source_lost: Callable[[str], None] = lambda _: None
+        self.arrived_at = self.received_at = now
+        self.failing_since: float | None = None
+        """When an attempt to fetch failed, if nothing has been received since."""
+        self.failed_at = -math.inf
+        """When the latest one did."""
+        self.pieces_in_flight = 0
+        self.stalled = False
+        """Whether the client is slow to accept what it was last sent."""
+        self._gaps = [(0, self.size)]
+        """A heap of the ranges not yet requested."""
+        self._fetched: dict[int, memoryview] = {}
+        self._is_closed = False
+        self._read_ahead = _FIRST_READ_AHEAD_BYTES
+        """How far past `position` to fetch, which bounds the memory held."""
+
+    @property
+    def finished(self) -> bool:
+        return self.position == self.size
+
+    @property
+    def wants_service(self) -> bool:
+        within_read_ahead = bool(self._gaps) and self._gaps[0][0] < self.position + self._read_ahead
+        return within_read_ahead and not self.stalled
+
+    @property
+    def wanted_soon(self) -> int:
+        """A piece that takes longer than this many bytes do would hold up the read-ahead."""
+        return min(self.unrequested, self._read_ahead // 2)
+
+    def read_ahead_at_least(self, size: float) -> None:
+        self._read_ahead = min(max(self._read_ahead, int(size)), MAX_READ_AHEAD_BYTES)
+
+    def preload(self, first_bytes: bytes, now: float) -> None:
+        """Before any claim: use what has already been fetched of the start of the file."""
+        for span in self.spans:
+            if data := first_bytes[span.start : span.stop]:
+                self.receive(self.claim(len(data))[0], data, now)
+            if len(data) < len(span):
+                return
+
+    def claim(self, most: int) -> tuple[int, int]:
+        """The start and end of the next piece: the first bytes not yet requested, of one span."""
+        start, gap_end = heapq.heappop(self._gaps)
+        while self._gaps and self._gaps[0][0] == gap_end:
+            gap_end = heapq.heappop(self._gaps)[1]
+        span_end = self._starts[bisect.bisect_right(self._starts, start)]
+        end = min(gap_end, span_end, start + min(most, self._read_ahead))
+        if end < gap_end:
+            heapq.heappush(self._gaps, (end, gap_end))
+        self.unrequested -= end - start
+        return start, end
+
+    def in_file(self, start: int, end: int) -> range:
+        """Where a claimed piece lies in the file."""
+        number = bisect.bisect_right(self._starts, start) - 1
+        return self.spans[number][start - self._starts[number] : end - self._starts[number]]
+
+    def receive(self, start: int, data: Bytes, now: float) -> None:
+        if not self._is_closed:
+            self._fetched[start] = memoryview(data)
+        self.received_at, self.failing_since = now, None
+
+    def on_failure(self, now: float) -> None:
+        self.failed_at = now
+        if self.failing_since is None:
+            self.failing_since = now
+
+    def give_back(self, start: int, end: int) -> None:
+        """These bytes must be requested again."""
+        heapq.heappush(self._gaps, (start, end))
+        self.unrequested += end - start
+
+    def take(self, most: int) -> bytes:
+        """The client's next bytes, if fetched. A copy, as a view would keep a piece in memory."""
+        parts, stop = [], self.position + most
+        while self.position < stop and (data := self._fetched.pop(self.position, None)):
+            if len(data) > (room := stop - self.position):
+                data, self._fetched[stop] = data[:room], data[room:]
+            parts.append(data)
+            self.position += len(data)
+        taken = b"".join(parts)
+        self.read_ahead_at_least(self._read_ahead + len(taken) * _GROWTH_PER_BYTE)
+        return taken
+
+    def close(self) -> None:
+        """Free its bytes now, and any yet to come: the garbage collector may not for minutes."""
+        self._is_closed, self.sources = True, {}
+        self._fetched.clear()
+
+    def waited_for_client(self, seconds: float) -> None:
+        decayed = int(self._read_ahead * math.exp(-seconds / _DECAY_S))
+        self._read_ahead = max(decayed, _LEAST_READ_AHEAD_BYTES)
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(map(len, self._fetched.values()))
+
+    def release_buffers(self) -> None:
+        """For a stalled client: drop a large buffer, or copy a small one to free its pieces."""
+        if self.held_bytes > _WORTH_RELEASING_BYTES:
+            self.forget_fetched()
+        self._fetched = {start: memoryview(bytes(data)) for start, data in self._fetched.items()}
+
+    def forget_fetched(self) -> None:
+        for start, data in self._fetched.items():
+            self.give_back(start, start + len(data))
+        self._fetched.clear()
+
+
+class StalledBuffers:
+    """Lets a process's stalled downloads keep what they have fetched, up to a total."""
+
+    def __init__(self) -> None:
+        self._room = MAX_STALLED_BYTES
+        self._kept: dict[Download, int] = {}
+
+    def on_stalled(self, download: Download, is_dear: bool) -> None:
+        if is_dear and (held := download.held_bytes) <= self._room:
+            self._kept[download] = held
+            self._room -= held
+        else:
+            download.release_buffers()
+
+    def on_resumed(self, download: Download) -> None:
+        self._room += self._kept.pop(download, 0)

@@ -1,0 +1,252 @@
+"""Which byte range of which download a queue requests next, and from which server. No I/O."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.agents.queue.ledger import Ledger
+from whittlecdn.agents.queue.transfer import Transfer
+from whittlecdn.delivery.contract.reply import Bytes
+from whittlecdn.delivery.contract.wire import MAX_TRICKLE_BYTES, piece_bytes
+from whittlecdn.delivery.servers.link import ServerLink
+from whittlecdn.delivery.transfer.assignment import assign, usable
+from whittlecdn.delivery.transfer.download import Download
+from whittlecdn.delivery.transfer.download_order import DownloadOrder
+from whittlecdn.delivery.transfer.flow_control import FlowControl, flow_control
+from whittlecdn.delivery.transfer.piece import Ending, Piece
+from whittlecdn.scheduling.order import Discipline
+
+SILENCE_S = 2.0
+"""A download that has had nothing for this long gets a few bytes, or its client would time out."""
+MAX_TRICKLES_PER_S = 500
+
+_TRICKLE_SHARE = 0.01
+_ROUND_INTERVAL_S = 0.5
+_FIRST_ROUND_TRIPS, _ROUND_TRIPS_IN_ALL = 6, 24
+"""A new download's read-ahead from upstreams, and what a crowd of them shares."""
+_CHECK_EVERY_S = 0.025
+"""For late pieces. It is also how late a piece may always be."""
+# The most downloads to look through for one that a free server should serve.
+_MOST_PASSED_OVER = 64
+_FAILURES = {Ending.BROKEN, Ending.LOST}
+
+
+class PieceScheduler(Transfer):
+    """The transfer for real files: it spends servers' rates on downloads, in the queue's order.
+
+    After every change and at `due_at`, its caller cancels the `late_pieces` and requests the
+    `pieces`. It reports on each with `answered`, `received` and `ended`.
+    """
+
+    def __init__(
+        self, ledger: Ledger, links: Mapping[str, ServerLink], discipline: Discipline
+    ) -> None:
+        """`links` are all the process's. `use` says which of them are this queue's servers."""
+        super().__init__(ledger)
+        self.on_regrant: Callable[[], None] = lambda: None
+        self._links = links
+        self._flows: dict[str, FlowControl] = {}
+        self._upstreams: list[FlowControl] = []
+        self._waiting = DownloadOrder(discipline)
+        self._in_flight: dict[Piece, FlowControl] = {}
+        """A piece stays with the flow that asked for it, even if `use` has replaced that."""
+        self._silent: deque[Download] = deque()
+        self._round_at = self._check_at = 0.0
+
+    def use(self, servers: Iterable[str], granted: Mapping[str, float], now: float) -> None:
+        self._flows = {server: flow_control(self._links[server]) for server in servers}
+        self._upstreams = [flow for flow in self._flows.values() if flow.link.profile.is_mirror]
+        self.regrant(granted, now)
+
+    @property
+    def ready(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def work_left(self) -> float:
+        leader = self._waiting.leader
+        return leader.unrequested if leader else 0
+
+    def regrant(self, rates: Mapping[str, float], now: float) -> None:
+        for server, flow in self._flows.items():
+            flow.on_grant(rates.get(server, 0))
+        self.on_regrant()
+
+    def admit(self, download: Download, now: float) -> bool:
+        if not self.ledger.admit(download.request, download.size, now):
+            return False
+        # Distant servers would stand idle while the read-ahead grew from its usual start.
+        in_transit = sum(flow.speed * flow.link.estimate.round_trip_s for flow in self._upstreams)
+        download.read_ahead_at_least(
+            in_transit * min(_FIRST_ROUND_TRIPS, _ROUND_TRIPS_IN_ALL / self.ledger.length)
+        )
+        self._waiting.add(download)
+        return True
+
+    def leave(self, download: Download, now: float) -> None:
+        self._waiting.remove(download)
+        download.close()
+        if download.finished:
+            self.ledger.depart(download.request, download.arrived_at, now)
+        else:
+            self.ledger.abandon(download.request, now)
+
+    def reschedule(self, download: Download) -> None:
+        """Call after changing a download."""
+        self._waiting.update(download)
+
+    def pieces(self, now: float) -> Iterator[Piece]:
+        """The pieces to request now."""
+        if not self._waiting:
+            return
+        yield from self._trickles(now)
+        flows = [flow for flow in self._flows.values() if not flow.link.is_down]
+        while self._waiting and any(flow.has_room(now) for flow in flows):
+            if (match := self._first_match(now)) is None:
+                return
+            download, flow, size = match
+            piece = self._ask(download, flow, size, now, is_trickle=False)
+            largest = max(flow.piece_bytes for flow in flows)
+            self._waiting.charge(download, piece.left, quantum=largest)
+            yield piece
+
+    def late_pieces(self, now: float) -> list[Piece]:
+        """Those to cancel. They have ended, and the rest of each is to be requested again."""
+        if now < self._check_at:
+            return []
+        self._check_at = now + _CHECK_EVERY_S
+        late = [piece for piece in self._in_flight if self._is_late(piece, now)]
+        for piece in late:
+            self.ended(piece, Ending.LATE, now)
+        return late
+
+    def due_at(self, now: float) -> float:
+        times = [self._check_at] if self._in_flight else []
+        if self._waiting:
+            retries = (flow.retry_at for flow in self._flows.values() if flow.retry_at > now)
+            times += [self._round_at, *retries]
+        return min(times, default=NEVER)
+
+    def answered(self, piece: Piece, waited_s: float, now: float) -> None:
+        """Its response has begun, after waiting that long at the server."""
+        piece.waited_s = waited_s
+        if not piece.is_trickle:
+            flow, round_trip_s = self._in_flight[piece], now - piece.began.at - waited_s
+            flow.on_response(round_trip_s, now)
+            flow.link.estimate.time_round_trip(round_trip_s, piece.began.at)
+
+    def received(self, piece: Piece, data: Bytes, now: float) -> None:
+        flow = self._in_flight[piece]
+        flow.bytes_in_flight -= len(data)
+        flow.link.estimate.receive(len(data), now)
+        piece.download.receive(piece.start + piece.received, data, now)
+        piece.received += len(data)
+
+    def ended(self, piece: Piece, ending: Ending, now: float) -> None:
+        download, flow = piece.download, self._in_flight.pop(piece)
+        download.pieces_in_flight -= 1
+        flow.pieces_in_flight -= 1
+        flow.trickles_in_flight -= piece.is_trickle
+        if piece.left:
+            flow.bytes_in_flight -= piece.left
+            flow.link.estimate.backlog -= piece.left
+            download.give_back(piece.end - piece.left, piece.end)
+            self.reschedule(download)
+        if ending in _FAILURES:
+            download.on_failure(now)
+        _learn_from(piece, ending, flow, now)
+
+    def _holders(self, download: Download) -> list[FlowControl]:
+        return [flow for flow in map(self._flow, download.sources) if not flow.link.is_down]
+
+    def _flow(self, server: str) -> FlowControl:
+        """A download that began before a reload may need a server that is no longer the queue's."""
+        if server not in self._flows:
+            self._flows[server] = flow_control(self._links[server])
+        return self._flows[server]
+
+    def _first_match(self, now: float) -> tuple[Download, FlowControl, int] | None:
+        ahead = 0
+        for download in itertools.islice(self._waiting, _MOST_PASSED_OVER):
+            holders = self._holders(download)
+            if any(flow.has_room(now) for flow in holders):
+                if match := assign(holders, download, ahead, now, is_alone=self.ledger.length == 1):
+                    return download, *match
+                ahead += download.wanted_soon
+        return None
+
+    def _is_late(self, piece: Piece, now: float) -> bool:
+        """Whether it holds its download up, and has cost more than asking another server would."""
+        download, overdue_s = piece.download, now - piece.due_at - _CHECK_EVERY_S
+        if overdue_s < 0 or not piece.left or download.stalled or download.wants_service:
+            return False
+        others = [flow for flow in self._holders(download) if flow.server != piece.server]
+        elsewhere_s = min(
+            (flow.delay_s(now) + piece.left / flow.speed for flow in usable(others, now)),
+            default=math.inf,
+        )
+        pace_s = (now - piece.began.at) / piece.received if piece.received else math.inf
+        # One that stalls just short of its end would otherwise always seem about to finish.
+        here_s = max(pace_s * piece.left, now - download.received_at)
+        return min(overdue_s, here_s) > elsewhere_s
+
+    def _trickles(self, now: float) -> Iterator[Piece]:
+        if now < self._round_at and not self._silent:
+            return
+        per_s = sum(flow.trickles_per_s for flow in self._flows.values())
+        silence_s = max(SILENCE_S, len(self._waiting) / min(per_s, MAX_TRICKLES_PER_S))
+        if now >= self._round_at:
+            self._round_at = now + _ROUND_INTERVAL_S
+            silent = (
+                download for download in self._waiting if now >= download.received_at + silence_s
+            )
+            self._silent = deque(sorted(silent, key=lambda download: download.received_at))
+        while self._silent:
+            download = self._silent[0]
+            is_waiting = download in self._waiting and not download.pieces_in_flight
+            holders = self._holders(download) if is_waiting else []
+            free = [flow for flow in holders if flow.has_room_for_trickle]
+            if holders and not free:
+                return
+            self._silent.popleft()
+            if free:
+                flow = min(free, key=lambda flow: flow.delay_s(now))
+                size = int(flow.speed * _TRICKLE_SHARE * silence_s / len(self._waiting))
+                size = max(1, min(size, piece_bytes(flow.speed), MAX_TRICKLE_BYTES))
+                yield self._ask(download, flow, size, now, is_trickle=True)
+
+    def _ask(
+        self, download: Download, flow: FlowControl, most: int, now: float, *, is_trickle: bool
+    ) -> Piece:
+        start, end = download.claim(most)
+        download.pieces_in_flight += 1
+        self.reschedule(download)
+        flow.on_request(end - start, now)
+        flow.trickles_in_flight += is_trickle
+        began = flow.link.estimate.begin(end - start, now)
+        stamp, due_at = download.sources[flow.server], now + flow.duration_s(end - start)
+        piece = Piece(download, flow.server, stamp, start, end, is_trickle, began, due_at)
+        self._in_flight[piece] = flow
+        return piece
+
+
+def _learn_from(piece: Piece, ending: Ending, flow: FlowControl, now: float) -> None:
+    link, sources = flow.link, piece.download.sources
+    match ending:
+        case Ending.COMPLETE:
+            link.estimate.finish(piece.began, piece.waited_s, now)
+            link.on_piece()
+        case Ending.REFUSED:
+            flow.on_refusal(now)
+        case Ending.LOST if sources.get(piece.server) == piece.stamp:
+            del sources[piece.server]
+            piece.download.on_source_lost(piece.server)
+        case Ending.BROKEN:
+            link.back_off(now)
+            if not piece.received:
+                flow.hold_off(now)
+        case Ending.LATE:
+            link.estimate.give_up(piece.began, now)
+            link.on_late(piece.download.path, now)

@@ -1,0 +1,121 @@
+"""The queues of one process, and its links to their servers.
+
+A process can serve any path, since it knows every server. For a file type whose name it does not
+own it keeps a queue that makes no bid, and servers give that an equal turn. This is how it finishes
+its downloads after a successor has taken the name, and how it covers for a queue that is down.
+"""
+
+import asyncio
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+from whittlecdn.agents.queue import QueueAgent
+from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.process import make_runner
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.delivery.contract import wire
+from whittlecdn.delivery.contract.reply import Replier
+from whittlecdn.delivery.servers.client import OriginClient
+from whittlecdn.delivery.servers.link import ServerLink
+from whittlecdn.delivery.transfer.dispatcher import Dispatcher
+from whittlecdn.delivery.transfer.download import StalledBuffers
+from whittlecdn.delivery.transfer.piece_scheduler import PieceScheduler
+from whittlecdn.protocol.messages import AgentId, Measurement, Role
+
+_MEASURE_EVERY_S, _REPEAT_EVERY = 1.0, 5
+"""A measurement that has not changed is repeated now and then, for monitors that start later."""
+
+
+class Queues:
+    """A `Dispatcher` for each file type that the process hosts, or has had to serve."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        files: Sequence[str],
+        broker: BrokerAddress,
+        server_at: Callable[[str], Replier],
+        health_file: Path | None,
+    ) -> None:
+        self.dispatchers: dict[str, Dispatcher] = {}
+        self._links: dict[str, ServerLink] = {}
+        """A removed server's stays, for the downloads that began with it."""
+        self.client = OriginClient(server_at, self._links, self._own_headers)
+        self._stalled = StalledBuffers()
+        self._adopt(cluster)
+        self.runner = make_runner(cluster, list(map(self._agent, files)), broker, health_file)
+        for file in files:
+            self.dispatcher(file)
+
+    def hosts(self, file: str) -> bool:
+        """True also for a standby that is waiting."""
+        return (Role.QUEUE, file) in self.runner.host.configured
+
+    def owns(self, file: str) -> bool:
+        return (Role.QUEUE, file) in self.runner.host.agents
+
+    def dispatcher(self, file: str) -> Dispatcher:
+        if file not in self.dispatchers:
+            agent = self.runner.host.configured.get(AgentId(Role.QUEUE, file)) or self._agent(file)
+            assert isinstance(agent, QueueAgent)
+            self.dispatchers[file] = Dispatcher(agent, self.runner, self.client, self._stalled)
+        return self.dispatchers[file]
+
+    def revise(self, cluster: Cluster, files: Sequence[str]) -> None:
+        """Downloads in progress go on, and gain any new servers."""
+        self._adopt(cluster)
+        names = [AgentId(Role.QUEUE, file) for file in files]
+        # The host revises the agents that it keeps, which leaves the others to us.
+        kept = set(filter(self.hosts, files))
+        cluster.revise(self.runner.host, names, clock(), lambda file: self.dispatcher(file).agent)
+        for file, dispatcher in list(self.dispatchers.items()):
+            if file in cluster.scenario.files:
+                if file not in kept:
+                    dispatcher.agent.revise(cluster.scenario, cluster.policy, clock())
+                dispatcher.revise()
+            elif not len(dispatcher):
+                del self.dispatchers[file]
+
+    async def share_measurements(self) -> None:
+        """Until cancelled, pass on what it measures of servers: to its bids, and to monitors."""
+        published: set[Measurement] = set()
+        for number in itertools.count():
+            await asyncio.sleep(_MEASURE_EVERY_S)
+            used = {server for queue in self.dispatchers.values() for server in queue.servers}
+            latest = {self._links[server].measurement(clock()) for server in used}
+            if latest != published:
+                for queue in self.dispatchers.values():
+                    queue.follow_speeds()
+            news = latest - published if number % _REPEAT_EVERY else latest
+            # Any of the process's agents can speak for it. A standby that is waiting has none.
+            publisher = next(iter(self.runner.host.agents.values()), None)
+            if news and isinstance(publisher, QueueAgent):
+                publisher.report(list(news))
+                self.runner.touch(publisher)
+            published = latest
+
+    def _adopt(self, cluster: Cluster) -> None:
+        self.cluster, scenario = cluster, cluster.scenario
+        self.router = wire.router_of(scenario)
+        for name, server in scenario.servers.items():
+            if name in self._links:
+                self._links[name].revise(server)
+            else:
+                self._links[name] = ServerLink(name, server, cluster.log)
+            self._links[name].is_authority = (server.upstream or "") == scenario.web.authority
+
+    def _agent(self, file: str) -> QueueAgent:
+        cluster = self.cluster
+        assert cluster.policy is not None
+        transfer = PieceScheduler(cluster.ledger(file, clock()), self._links, cluster.discipline)
+        return QueueAgent(file, cluster.scenario, cluster.policy, transfer, cluster.log)
+
+    def _own_headers(self, path: str) -> dict[str, str]:
+        file = self.router.file_type(path)
+        return {
+            wire.QUEUE: quote(file) if file and self.owns(file) else "",
+            wire.REVISION: str(self.cluster.scenario.revision),
+        }

@@ -1,0 +1,58 @@
+import pytest
+
+from tests.delivery import chaos
+from tests.delivery.chaos import run_seed
+from whittlecdn.agents.agent import NEVER
+from whittlecdn.delivery.resolve import vote
+from whittlecdn.delivery.resolve.ask import AT_ONCE, Ask
+from whittlecdn.delivery.resolve.lookup import Lookup
+from whittlecdn.delivery.servers.link import ServerLink
+
+
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 600, 100))]
+)
+def test_no_one_mirror_causes_a_wrong_file_or_a_long_wait(first):
+    for seed in range(first, first + 100):
+        run_seed(seed)
+
+
+@pytest.mark.parametrize("seed", [6172, 8248, 9600])
+def test_a_piece_that_stalls_just_short_of_its_end_is_fetched_elsewhere(seed):
+    run_seed(seed)
+
+
+def test_a_seed_replays_exactly():
+    assert run_seed(7).outcomes == run_seed(7).outcomes
+
+
+def at_once(*_):
+    return AT_ONCE
+
+
+BUGS = {
+    "the quickest wins": (Lookup, "_votes_deadline", at_once, "wrong bytes|no answer"),
+    "the newest wins": (vote, "_voters", lambda _: 1, "wrong bytes|sound mirror is blamed"),
+    "no decoy": (Lookup, "_check", at_once, "wrong bytes: /nowhere"),
+    "all is ordinary": (Lookup, "_is_ordinary", lambda *_: True, "wrong bytes|no answer"),
+    "the reference is never overdue": (Ask, "overdue_at", NEVER, "a long wait"),
+    "endless patience": (Ask, "patient_deadline", lambda _: NEVER, "a long wait"),
+}
+
+
+@pytest.mark.parametrize(("owner", "name", "bug", "symptom"), BUGS.values(), ids=BUGS)
+def test_the_harness_catches_a_planted_bug(monkeypatch, owner, name, bug, symptom):
+    monkeypatch.setattr(owner, name, bug)
+    with pytest.raises(AssertionError, match=symptom) as caught:
+        for seed in range(600):
+            run_seed(seed)
+    assert "replay with" in caught.value.__notes__[0]
+
+
+def test_the_harness_catches_a_want_of_audits(monkeypatch):
+    monkeypatch.setattr(ServerLink, "audit", lambda *_: False)
+    # Few other faults look ordinary.
+    monkeypatch.setattr(chaos, "FAULTS", {"is behind": chaos.FAULTS["is behind"]})
+    with pytest.raises(AssertionError, match="no audit caught"):
+        for seed in range(600):
+            run_seed(seed)

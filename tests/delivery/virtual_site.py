@@ -1,0 +1,195 @@
+"""The whole gateway and its servers before mirrors, over real HTTP in virtual time.
+
+The mirrors write HTTP by hand, so that they can get it wrong in any way. There is no broker, so
+servers admit every piece, as they do when it is down.
+"""
+
+import asyncio
+import contextlib
+import gc
+import re
+import tempfile
+from dataclasses import dataclass, field
+from email.utils import formatdate
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import aiohttp
+from aiohttp import web
+from yarl import URL
+
+from tests.support.virtual import recording_log
+from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.delivery.contract.wire import router_of
+from whittlecdn.delivery.origin.placement import Placement
+from whittlecdn.delivery.origin.responder import OriginResponder
+from whittlecdn.delivery.origin.upstream import client
+from whittlecdn.delivery.origin.upstream.store import Upstream
+from whittlecdn.delivery.service.gateway import GatewayProcess, GatewaySettings
+from whittlecdn.scheduling.policies import POLICIES
+from whittlecdn.scheduling.scenario import Scenario
+
+DATE = 10**9
+_TLS = client.tls_context(None)
+"""Reading the system's certificates would take most of a run."""
+
+
+def now():
+    return asyncio.get_running_loop().time()
+
+
+class File(NamedTuple):
+    content: bytes
+    date: int | None = DATE
+    media_type: str = "application/octet-stream"
+
+
+@dataclass
+class Response:
+    """What a mirror is about to send. A fault may change any of it."""
+
+    status: int | None
+    """With None, it closes the connection."""
+    headers: dict = field(default_factory=dict)
+    body: bytes = b""
+    delay_s: float = 0
+    rate: float | None = None
+    stall_after: int | None = None
+    cut_after: int | None = None
+
+
+def response_for(file, wanted):
+    """As nginx would answer for a `File` or None, given a Range header or None."""
+    if file is None:
+        return Response(404, {"Content-Length": 0})
+    size, headers = len(file.content), {"Content-Type": file.media_type}
+    if file.date:
+        headers["ETag"] = f'"{file.date:x}-{size:x}"'
+        headers["Last-Modified"] = formatdate(file.date, usegmt=True)
+    if not (wanted and size):
+        return Response(200, headers | {"Content-Length": size}, file.content)
+    first, last = re.fullmatch(r"bytes=(\d+)-(\d*)", wanted).groups()
+    span = range(size)[int(first) : int(last or size) + 1]
+    if not span:
+        return Response(416, {"Content-Length": 0})
+    headers |= {"Content-Length": len(span), "Content-Range": f"bytes {span[0]}-{span[-1]}/{size}"}
+    return Response(206, headers, file.content[span.start : span.stop])
+
+
+@dataclass(eq=False)
+class VirtualMirror:
+    name: str
+    files: dict
+    delay_s: float = 0.01
+    rate: float = 20e6
+    """Over all its connections."""
+    fault: object = None
+    """Given the path, the `File` there and the Range, it gives the `Response` to send instead."""
+    requests: list = field(default_factory=list)
+    _free_at: float = 0
+
+    async def serve(self, reader, writer):
+        ended = ConnectionError, asyncio.IncompleteReadError, asyncio.CancelledError
+        with contextlib.closing(writer), contextlib.suppress(*ended):
+            while True:
+                head = (await reader.readuntil(b"\r\n\r\n")).decode()
+                path, ranges = head.split()[1], re.findall(r"\nRange: (\S+)", head)
+                asked = self.files.get(path), ranges[0] if ranges else None
+                self.requests.append(path)
+                response = self.fault(path, *asked) if self.fault else response_for(*asked)
+                if not await self._send(response, writer):
+                    return
+
+    async def _send(self, response, writer):
+        """False if the connection is to be closed."""
+        await asyncio.sleep(self.delay_s + response.delay_s)
+        if response.status is None:
+            return False
+        lines = "".join(f"{name}: {value}\r\n" for name, value in response.headers.items())
+        writer.write(f"HTTP/1.1 {response.status} -\r\n{lines}\r\n".encode())
+        body = response.body[: response.cut_after][: response.stall_after]
+        step = max(1, int(min(response.rate or self.rate, self.rate) / 20))
+        for start in range(0, len(body), step):
+            data = body[start : start + step]
+            self._free_at = max(self._free_at, now()) + len(data) / self.rate
+            await asyncio.sleep(
+                max(self._free_at - now(), len(data) / (response.rate or self.rate))
+            )
+            writer.write(data)
+            await writer.drain()
+        if response.stall_after is not None and len(body) < len(response.body):
+            await asyncio.sleep(3600)
+        return body == response.body and "Content-Length" in response.headers
+
+
+class Got(NamedTuple):
+    status: int
+    headers: dict
+    body: bytes | None
+    """None if it broke off."""
+    seconds: float
+
+
+@dataclass
+class Site:
+    session: aiohttp.ClientSession
+    log: list
+    resolver: object
+
+    async def get(self, path, headers=None, method="GET"):
+        began_at, body = now(), None
+        url = URL(f"http://site{path}", encoded=True)
+        async with self.session.request(method, url, headers=headers) as response:
+            with contextlib.suppress(aiohttp.ClientError):
+                body = await response.read()
+        return Got(response.status, response.headers, body, now() - began_at)
+
+    def blamed(self, event="replicas differ"):
+        """Why the log names each mirror that it does."""
+        return {line["server"]: line["why"] for line in self.log if line["event"] == event}
+
+
+@contextlib.asynccontextmanager
+async def site(mirrors, files=None, **web_table):
+    """By default it has one file type, on all the mirrors. Mirror `a` has the URL `http://a`."""
+    names, log = [mirror.name for mirror in mirrors], []
+    scenario = Scenario(
+        servers={name: {"upstream": f"http://{name}", "url": f"http://{name}:1"} for name in names},
+        files=files or {"all": {"paths": "/*", "servers": names}},
+        web=web_table,
+    )
+    cluster = Cluster(scenario, recording_log(log), POLICIES["sized"], speedup=1)
+    async with contextlib.AsyncExitStack() as stack:
+        home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(mock.patch.object(client, "tls_context", lambda _: _TLS))
+        stack.enter_context(mock.patch("urllib.request.getproxies_environment", dict))
+
+        def session_to(name):
+            connector = aiohttp.UnixConnector(str(home / name), limit=0)
+            session = aiohttp.ClientSession(connector=connector, auto_decompress=False)
+            return stack.enter_async_context(session)
+
+        responders = {}
+        for mirror in mirrors:
+            name, server = mirror.name, scenario.servers[mirror.name]
+            stack.callback((await asyncio.start_unix_server(mirror.serve, home / name)).close)
+            store = Upstream(
+                client.UpstreamClient(server, await session_to(name)), server.connections
+            )
+            placement = Placement(0, router_of(scenario), frozenset(scenario.stored_on[name]))
+            responders[server.url] = OriginResponder(cluster.server(name, 0), store, placement)
+
+        settings = GatewaySettings(
+            lambda each: list(each.files), lambda *_: [], "", None, home, None, responders.get
+        )
+        gateway = GatewayProcess(cluster, BrokerAddress("unused", 1), settings, session=None)
+        gc.unfreeze()
+        stack.push_async_callback(gateway.close)
+        serve = web.Server(gateway.handle, handler_cancellation=True, access_log=None)
+        listener = await asyncio.get_running_loop().create_unix_server(
+            serve, home / "site", backlog=500
+        )
+        stack.callback(listener.close)
+        yield Site(await session_to("site"), log, gateway._resolver)
