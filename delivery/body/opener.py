@@ -66,7 +66,8 @@ async def _fetch(
             download.stalled = True
             queue.reschedule(download)
         rest = spans[0][download.position :] if spans else range(sys.maxsize)
-        async with contextlib.aclosing(whole_body(queue.client, path, holders, rest)) as whole:
+        whole = whole_body(queue.client, path, holders, version.evidence, rest)
+        async with contextlib.aclosing(whole):
             async for data in whole:
                 download.position += len(data)
                 yield data

@@ -19,7 +19,7 @@ MAX_RESUMES = 3
 
 
 async def whole_body(
-    client: OriginClient, path: str, holders: Mapping[str, Copy], span: range
+    client: OriginClient, path: str, holders: Mapping[str, Copy], evidence: Evidence, span: range
 ) -> AsyncGenerator[Bytes, None]:
     """From the fastest holder that has not lately failed, and from the next if that breaks off."""
     links, start = [client.links[server] for server in holders], span.start
@@ -30,10 +30,10 @@ async def whole_body(
         link = min(up, key=lambda link: (max(link.avoided_until, clock()), -link.estimate.speed))
         await asyncio.sleep(link.paused_until - clock())
         copy = holders[link.name]
-        is_resumable = copy.shows_changes(Evidence.DATE)
+        is_resumable = copy.shows_changes(evidence)
         if span.start > start and not is_resumable:
             break
-        # A copy with validators comes here only because its ranges have failed.
+        # A resumable copy comes here only because its ranges have failed.
         ranged = {} if is_resumable or copy.why_no_ranges else range_header(span)
         asked = if_match(copy.stamp) | ranged
         with contextlib.suppress(OriginError):

@@ -5,6 +5,7 @@ import base64
 import functools
 import hashlib
 import itertools
+from dataclasses import replace
 from random import Random
 
 import pytest
@@ -460,6 +461,24 @@ async def test_a_whole_response_waits_out_a_pause():
     async with site(everyone) as gateway:
         got = await gateway.get("/large")
         assert got.body == LARGE.content and got.seconds > 1
+
+
+@pytest.mark.parametrize(
+    ("date", "options", "is_resumed"),
+    [(DATE, {}, True), (None, {"pool_by_length": "/*"}, True), (None, {}, False)],
+    ids=["dated", "pooled by length", "with no validator"],
+)
+@in_virtual_time
+async def test_a_whole_response_is_resumed_if_a_change_would_show(date, options, is_resumed):
+    def whole(cut_after=None):
+        response = response_for(LARGE._replace(date=date), None)
+        return lambda *_: replace(response, cut_after=cut_after)
+
+    (only,) = everyone = mirrors(0.005)
+    only.fault = after(2, whole(), whole(cut_after=MB))
+    async with site(everyone, **options) as gateway:
+        got = await gateway.get("/large")
+        assert (got.status, got.body) == (200, LARGE.content if is_resumed else None)
 
 
 def digest_of(file):
