@@ -34,7 +34,7 @@ async def open_body(
         return
     async with contextlib.aclosing(_fetch(descriptor, spans, queue, request)) as chunks:
         async for data in chunks:
-            if version.copy.stamp in resolution.lookup.refuted:
+            if any(copy.stamp in resolution.lookup.refuted for copy in version.holders.values()):
                 raise VersionLostError("other mirrors show that the file is wrong")
             yield data
 

@@ -14,12 +14,12 @@ beats the others, its mirror is asked for a *decoy*, a path that does not exist.
 maintenance page answers that too.
 
 What it learns. Each decision updates the mirrors' records. A lookup lives on through the downloads
-that it began, which `recheck` for more holders. Late answers are counted too, and if they overturn
-a content that never had a second holder, that content is `refuted`.
+that it began, which `recheck` for more holders. Late answers are counted too. A copy that loses is
+`refuted` if no other mirror ever held it, or if only its first bytes tell it from the winner.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.delivery.contract.versions import Copy, Evidence, Version
@@ -133,49 +133,47 @@ class Lookup:
 
     def step(self, now: float) -> list[Ask]:
         """The requests to send now."""
-        due_at = self._advance(now)
-        asks, self._outbox, self.due_at = self._outbox, [], due_at if due_at > now else NEVER
+        self.due_at = next((at for at in self._phases(now) if at > now), NEVER)
+        asks, self._outbox = self._outbox, []
         return asks
 
-    def _advance(self, now: float) -> float:
-        """Goes as far as it can, and gives the time until which it waits."""
-        reference = None if self._asks_all else self._reference(now)
-        is_credible = reference and (reference is self._authority or reference.is_trusted(now))
-        if reference and is_credible and reference not in self.answers:
-            return self.in_flight[reference].overdue_at
+    def _phases(self, now: float) -> Iterator[float]:
+        """Every step starts here again, and stops at the first deadline that has not passed."""
+        reference = None if self._asks_all else self._ask_for_reference(now)
+        if reference and reference not in self.answers:
+            yield self.in_flight[reference].overdue_at
         if not self.answers:
             self._ask_all(now)
             if len(self.in_flight) == len(self.links):
-                return NEVER
+                yield NEVER
 
         lead = self._count(now)
         is_enough = self._has_authority_said(Described, Absence) or bool(
-            reference and is_credible and lead and self._is_ordinary(reference, lead)
+            reference and lead and self._is_ordinary(reference, lead)
         )
         is_large = lead and not _is_small(lead.winner.copy)
         if self._asks_all or not is_enough or is_large or (reference and reference.audit(now)):
             self._ask_all(now)
 
-        due_at = self._authority_deadline()
-        if due_at <= now and not is_enough:
-            due_at = self._votes_deadline(lead, now) if lead else self._search_deadline(now)
-        if due_at <= now and not is_enough and lead and lead.votes:
-            due_at = self._check(lead, now)
-        if due_at <= now:
-            self._decide(lead, now)
-            due_at = self._bytes_deadline(lead) if lead and not self.is_settled else AT_ONCE
-            self.is_settled = due_at <= now
-        return due_at
+        yield self._authority_deadline()
+        if not is_enough:
+            yield self._votes_deadline(lead, now) if lead else self._search_deadline(now)
+            if lead and lead.votes:
+                yield self._check(lead, now)
+        self._decide(lead, now)
+        if lead and not self.is_settled:
+            yield self._bytes_deadline(lead)
+        self.is_settled = True
 
     # Whom it asks
 
-    def _reference(self, now: float) -> ServerLink | None:
-        """It asks each in turn, as far as that one."""
+    def _ask_for_reference(self, now: float) -> ServerLink | None:
+        """It asks each in turn, as far as that one. None if its word cannot be enough."""
         for link in self.links:
             if link not in self.answers and link.may_be_asked(now):
                 self._send(link, self.path, self._with_bytes, now)
             if self.has_said(link) or ((ask := self.in_flight.get(link)) and now < ask.overdue_at):
-                return link
+                return link if link is self._authority or link.is_trusted(now) else None
         return None
 
     def _has_authority_said(self, *kinds: type) -> bool:
@@ -272,7 +270,8 @@ class Lookup:
             if self._has_absence and is_new:
                 checks.append((holder, self.path))  # A maintenance may end just before the decoy.
         sizes = {said.copy.size for said in self.copies.values()}
-        if lead.votes == lead.rival_votes and (len(sizes) > 1 or _is_small(copy)):
+        bytes_may_tell = len(sizes) > 1 or _is_small(copy) or len(self._fetched) > 1
+        if lead.votes == lead.rival_votes and bytes_may_tell:
             checks += [(link, self.path) for link in self.copies if link not in self._fetched]
         due = [it for it in checks if it[0].profile.is_mirror and it not in self._checked]
         asks = [self._send(link, path, path == self.path, now) for link, path in due]
@@ -334,7 +333,8 @@ class Lookup:
             return Difference.ABSENT
         flaw = vote.flaw(self.copies, link, lead.holders[0], now) if lead.votes else None
         is_beaten = flaw or lead.votes > lead.rival_votes or self._authority in lead.holders
-        if is_beaten and answer.copy.stamp not in self._seconded:
+        has_same_validators = link.name in lead.winner.updated({link.name: answer.copy}).holders
+        if is_beaten and (has_same_validators or answer.copy.stamp not in self._seconded):
             self.refuted.add(answer.copy.stamp)
         return flaw or vote.difference(self.copies, link, lead.winner)
 

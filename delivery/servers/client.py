@@ -140,10 +140,12 @@ class OriginClient:
                 estimate.received += len(chunk)
                 has_ended = not (chunk and reply.rest)
         except (CutShortError, OSError) as error:
-            link.on_error(path, _cause_of(error, has_begun=True), clock())
             link.back_off(clock())
             if isinstance(error, TimeoutError):
+                link.warn("not waiting for a server", "it sends too slowly", clock(), path=path)
                 estimate.move_to((estimate.received - received) / FIRST_BYTES_S)
+            else:
+                link.on_error(path, _cause_of(error, has_begun=True), clock())
         # A body of no stated length that ends just where the range does may be only that range.
         if len(data) == copy.size or (has_ended and not copy.size and len(data) < wire.FIRST_BYTES):
             return Described(copy.with_content(data), bytes(data))

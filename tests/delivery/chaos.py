@@ -7,7 +7,8 @@ The other two are sound, and agree. Then:
 1. No client completes a response with bytes that those two never had. The manual's exceptions are
    rotten bytes under the right validators, and a small, ordinary answer from a mirror whose record
    is clean. An audit must catch the second.
-2. Every request is answered within 3 s of the time that the quicker of the two would take.
+2. Every request is answered within 3 s of the time that the quicker of the two would take. A
+   response breaks off only if rotten bytes are discovered once it has begun.
 3. The log never says that one of the two differs.
 """
 
@@ -209,7 +210,8 @@ class Chaos:
                 assert self.has_rotted, f"wrong bytes: {what}"
         else:
             is_answered = got.status == 404 if content is None else got.body == wanted
-            assert is_answered, f"no answer: {what}: {got.body!r:.100}"
+            is_cut_for_rot = self.has_rotted and got.body is None and self.site.blamed()
+            assert is_answered or is_cut_for_rot, f"no answer: {what}: {got.body!r:.100}"
         own_s = min(each.delay_s + len(wanted or b"") / each.rate for each in self.sound)
         assert got.seconds <= SLACK_S + own_s, f"a long wait, of {got.seconds:.1f} s: {what}"
 

@@ -233,6 +233,21 @@ async def test_a_response_that_is_found_to_be_wrong_is_never_completed(fault):
         assert (await gateway.get("/large")).body == LARGE.content
 
 
+@pytest.mark.parametrize("odd", range(3))
+@pytest.mark.parametrize("delays_s", [(0.005, 0.005, 0.005), (0.005, 0.05, 0.1)])
+@in_virtual_time
+async def test_first_bytes_that_differ_outweigh_equal_validators(odd, delays_s):
+    everyone = mirrors(*delays_s)
+    everyone[odd].files["/large"] = NEW_LARGE._replace(date=DATE)
+    for mirror in everyone:
+        mirror.rate = MB
+    async with site(everyone) as gateway:
+        got = await gateway.get("/large")
+        assert list(gateway.blamed()) == ["abc"[odd]]
+        is_right = got.body == LARGE.content
+        assert is_right or got.body is None
+
+
 @in_virtual_time
 async def test_a_download_that_was_right_when_it_began_outlasts_a_sync_of_most_mirrors():
     everyone = mirrors(0.01, 0.01, 0.01)
@@ -335,6 +350,16 @@ async def test_headers_do_not_wait_for_a_mirror_that_sends_a_byte_a_second(path)
     async with site(everyone) as gateway:
         response = await asyncio.wait_for(gateway.session.get(f"http://site{path}"), 3.5)
         assert response.content_length == len(FILES[path].content)
+
+
+@in_virtual_time
+async def test_a_mirror_that_is_only_slow_has_not_failed():
+    (only,) = everyone = mirrors(0.005)
+    only.rate = 100_000
+    async with site(everyone) as gateway:
+        assert (await gateway.get("/large")).body == LARGE.content
+        assert not gateway.blamed("server fails a request")
+        assert gateway.blamed("not waiting for a server") == {"a": "it sends too slowly"}
 
 
 @in_virtual_time
