@@ -3,8 +3,8 @@
 With `--upstream` it stands before one nginx worker, as does a second nginx worker that is a proxy
 with kept-alive connections. From a directory it has three servers of 1 TB/s. The latest release
 runs in both ways too. Clients and servers share the machine's cores, whose speed drifts. So the
-systems take many short turns, in an order that each round reverses. A figure is the median of the
-rounds' ratios, and then their middle half, which is about a 95% interval for that median.
+systems take many short turns, and the release goes first in every other round. A figure is the
+median of the rounds' ratios, and then their middle half.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ from testkit.nginx import nginx
 MB = 10**6
 LARGE_BYTES, SMALL_BYTES = 1000 * MB, 1000
 SMALL_PATHS = [f"/small/{number}" for number in range(100)]
-CONNECTIONS, SECONDS, ROUNDS = 32, 1, 16
+CONNECTIONS, SECONDS, ROUNDS = 32, 1, 32
 MOST_LOSS = 0.05
 
 UPSTREAM, DIRECTORY = "`serve --upstream`", "`serve DIR`"
@@ -63,7 +63,9 @@ class _Rounds:
 
     def __init__(self, what, shown, take, urls):
         self._what, self._shown = what, shown
-        orders = [list(urls), list(reversed(urls))] * (ROUNDS // 2)
+        # Reversing the whole order would give the systems at its ends two turns in a row.
+        partners = RELEASED | {theirs: ours for ours, theirs in RELEASED.items()}
+        orders = [list(urls), [partners.get(name, name) for name in urls]] * (ROUNDS // 2)
         self._rounds = [{name: take(urls[name]) for name in order} for order in orders]
 
     def beside_release(self, **target):
