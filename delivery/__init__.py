@@ -2,15 +2,16 @@
 
     client --> a queue --*pieces*--> a *server* of ours --> its directory, or *upstream* mirror
 
-To follow a request, read `contract/versions.py` and the top of `contract/wire.py`, and then:
+`deploy/real_files.py` builds the processes; under `serve`, a queue calls its servers with no HTTP.
+To follow a request, read `contract/{versions,reply}.py`, the top of `contract/wire.py`, and then:
 
-    service/gateway.py, frontend/handler.py    accept it, and route it
-    frontend/files.py                          resolve, plan, open, send: the rest fills these in
-    servers/link.py, servers/client.py         what is known of a server, and how it is asked
-    resolve/{resolver,lookup,resolution}.py    path -> descriptor; a lookup then lives on
-    body/opener.py, body/pooled.py             descriptor -> one stream of bytes
-    transfer/{download,piece_scheduler,dispatcher,fetch}.py    pieces, in the queue's order
-    origin/responder.py                        a server answers; `serve` calls it with no HTTP
-    origin/upstream/{store,client}.py          and asks its mirror
-    frontend/sender.py                         writes the bytes to the client
+    service/gateway.py, frontend/handler.py    accept it, and route it to one of `transfer/queues`
+    frontend/{files,sender}.py                 resolve, plan, open, send; sending pulls the bytes
+    servers/{profile,link}.py                  what is known of each server
+    resolve/{resolver,resolution,vote,ask,lookup}.py    path -> descriptor; the lookup lives on
+    body/{opener,pooled,sources}.py            descriptor -> one stream of bytes
+    transfer/{download,dispatcher,fetch,piece_scheduler,assignment,flow_control}.py    in pieces
+    servers/client.py                          lookups and pieces both leave here
+    origin/{responder,pacer}.py                a server answers, at its rate
+    origin/upstream/{store,client,responses,body}.py    by asking its mirror
 """

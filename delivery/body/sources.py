@@ -61,10 +61,7 @@ class SourceTracker:
     async def track(self) -> NoReturn:
         """Raises `DeliveryError` once the download cannot go on."""
         download, interval_s = self._download, _FIRST_INTERVAL_S
-        # Merely waiting its turn after one failure must not count against a download.
-        while (since := download.failing_since) is None or download.failed_at <= self._deadline(
-            since
-        ):
+        while not self._has_failed_for_too_long():
             await asyncio.sleep(max(interval_s, len(self._queue) / _MOST_REFRESHES_PER_S))
             interval_s = _TROUBLED_INTERVAL_S
             if download.stalled or not (download.unrequested or download.pieces_in_flight):
@@ -87,9 +84,13 @@ class SourceTracker:
         is_silent = may_start_over and link.is_silent(clock(), PATIENT_S + link.expected_s)
         return server in download.sources and not (link.is_down or is_silent)
 
-    def _deadline(self, since: float) -> float:
+    def _has_failed_for_too_long(self) -> bool:
+        """By its latest failure, since merely waiting its turn must not count against it."""
+        if (since := self._download.failing_since) is None:
+            return False
         pauses = (self._links[server].paused_until for server in self._download.sources)
-        return max([since, *(at for at in pauses if at < since + MAX_PAUSE_S)]) + SERVER_WAIT_S
+        resumed_at = max([since, *(at for at in pauses if at < since + MAX_PAUSE_S)])
+        return self._download.failed_at > resumed_at + SERVER_WAIT_S
 
     async def _recover_or_fail(self) -> None:
         """No source is up: fail, switch to another copy, or wait for one to return."""

@@ -141,25 +141,22 @@ class Version:
 
     def updated(self, copies: Mapping[str, Copy]) -> Self:
         """The same content, also held by whichever of these copies are known to equal it."""
-        holders, digests = dict(self.holders), dict(self.digests)
-        facts, marks = self.facts, set(digests.items()) | self._marks(self.copy)
+        holders, digests, evidence = dict(self.holders), dict(self.digests), self.evidence
+        facts, marks = self.facts, set(digests.items()) | self.copy.marks(evidence)
         for holder in holders.values():
-            marks |= self._marks(holder)
+            marks |= holder.marks(evidence)
         rest = {s: copy for s, copy in copies.items() if not self._was_replaced(s, copy)}
         # Evidence chains: a copy may share its date with one holder, and its ETag with another.
-        while found := [s for s, copy in rest.items() if not marks.isdisjoint(self._marks(copy))]:
+        while found := [s for s, copy in rest.items() if marks & copy.marks(evidence)]:
             for server in found:
                 if agree(facts, (copy := rest.pop(server)).facts):
                     holders[server] = copy
                     facts |= copy.facts
                     digests |= copy.digests
-                    marks |= self._marks(copy)
-        undecided = {
-            server: copy
-            for server, copy in rest.items()
-            if self.evidence is Evidence.DIGEST and agree(facts, copy.facts)
-        }
-        return type(self)(self.copy, self.evidence, holders, undecided, digests)
+                    marks |= copy.marks(evidence)
+        can_hash = evidence is Evidence.DIGEST
+        undecided = {s: copy for s, copy in rest.items() if can_hash and agree(facts, copy.facts)}
+        return type(self)(self.copy, evidence, holders, undecided, digests)
 
     @property
     def facts(self) -> dict[str, object]:
@@ -185,9 +182,6 @@ class Version:
         return {
             s: copy for s, copy in holders if copy.is_upstream and copy.shows_changes(self.evidence)
         }
-
-    def _marks(self, copy: Copy) -> set[_Mark]:
-        return copy.marks(self.evidence)
 
     def _was_replaced(self, server: str, copy: Copy) -> bool:
         """An upstream's new ETag outweighs its old date: it may change twice in one second."""

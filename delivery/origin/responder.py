@@ -159,7 +159,5 @@ def _free_bytes(asked: Mapping[str, str]) -> int:
 
 def _plan(method: str, asked: Mapping[str, str], copy: Copy) -> semantics.ResponsePlan:
     validators = semantics.Validators(copy.stamp, copy.modified_s)
-    most_ranges = 0 if copy.why_no_ranges else 1
-    return semantics.plan_response(
-        method, asked, copy.size, validators, {}, most_ranges=most_ranges
-    )
+    most = 0 if copy.why_no_ranges else 1
+    return semantics.plan_response(method, asked, copy.size, validators, {}, most_ranges=most)

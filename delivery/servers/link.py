@@ -65,7 +65,7 @@ class ServerLink:
         self.name = name
         self.is_authority = False
         self._follow(server)
-        self.estimate = SpeedEstimate(server.rate, self.profile.first_guess)
+        self.estimate = SpeedEstimate(server.rate, self.profile.speed_guess)
         self.store: str | None = None
         """The same for servers that share a directory."""
         self.is_down = False
@@ -94,7 +94,7 @@ class ServerLink:
         if server != self.server:
             self._follow(server)
             self.store, self.paused_until, self.is_confirmed = None, -math.inf, False
-            self.estimate.start_over(server.rate, self.profile.first_guess)
+            self.estimate.start_over(server.rate, self.profile.speed_guess)
 
     @property
     def expected_s(self) -> float:

@@ -8,24 +8,33 @@ from whittlecdn.delivery.http.semantics import MAX_RANGES
 
 
 class Profile(NamedTuple):
-    """What differs between the kinds."""
+    """What differs between the kinds. The defaults are a directory's."""
 
-    evidence: Evidence
-    first_guess: float
-    """Of its speed, within its declared rate."""
-    is_mirror: bool
+    is_mirror: bool = False
     """Each request to one is dear, so that a lookup may as well fetch the file's first bytes."""
-    most_ranges: int
+    evidence: Evidence = Evidence.DIGEST
+    speed_guess: float = math.inf
+    most_ranges: int = MAX_RANGES
     """In one request of a client. zsync asks for 20 at a time."""
-    reuse_s: float
+    reuse_s: float = 1
     """For how long what it said of a file is reused."""
-    grace_s: float
+    grace_s: float = 0.1
     """How late its answer to a lookup may always be."""
-    lookup_timeout_s: float
-    piece_timeouts_s: tuple[float, float]
+    lookup_timeout_s: float = 10
+    piece_timeouts_s: tuple[float, float] = 2, 2
     """Its longest silences before a piece and within one, while another server holds the bytes."""
-    lone_timeouts_s: tuple[float, float]
+    lone_timeouts_s: tuple[float, float] = 30, 30
 
 
-DIRECTORY = Profile(Evidence.DIGEST, math.inf, False, MAX_RANGES, 1, 0.1, 10, (2, 2), (30, 30))
-MIRROR = Profile(Evidence.DATE, 10e6, True, 32, 30, 0.3, 30, (10, 3), (10, 3))
+DIRECTORY = Profile()
+MIRROR = Profile(
+    is_mirror=True,
+    evidence=Evidence.DATE,
+    speed_guess=10e6,
+    most_ranges=32,
+    reuse_s=30,
+    grace_s=0.3,
+    lookup_timeout_s=30,
+    piece_timeouts_s=(10, 3),
+    lone_timeouts_s=(10, 3),
+)

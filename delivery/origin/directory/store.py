@@ -76,7 +76,7 @@ class Directory:
 
     async def digest(self, path: str, stamp: str, span: range | None) -> str | None:
         file = await self._open_current(path)
-        if _stamp(file) != stamp:
+        if _stamp_of(file.status, file.sample) != stamp:
             raise FileChangedError
         if span:
             return await self._hasher.digest_of_range(file, span)
@@ -93,19 +93,13 @@ class Directory:
         return file
 
     def _copy(self, file: OpenFile, *, with_digest: bool) -> Copy:
-        status = file.status
+        status, stamp = file.status, _stamp_of(file.status, file.sample)
         if status.size <= MAX_SAMPLE_BYTES:
             digest = file.sample
         else:
             digest = self._hasher.known_digest(file) if with_digest else None
         digests = {BLAKE3: digest} if digest else {}
-        return Copy(
-            status.size, status.modified_ns, _stamp(file), digests, file.sample, str(status.inode)
-        )
-
-
-def _stamp(file: OpenFile) -> str:
-    return _stamp_of(file.status, file.sample)
+        return Copy(status.size, status.modified_ns, stamp, digests, file.sample, str(status.inode))
 
 
 @functools.lru_cache(maxsize=4096)
