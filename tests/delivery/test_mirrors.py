@@ -73,18 +73,6 @@ def pair(running_pair):
     return running_pair
 
 
-@pytest.fixture(scope="module")
-def running_alone(tmp_path_factory):
-    with pool(tmp_path_factory.mktemp("alone"), 1) as alone:
-        yield alone
-
-
-@pytest.fixture
-def alone(running_alone):
-    running_alone.reset()
-    return running_alone
-
-
 def slow_down(mirrors, rate=8 * MB):
     for each in mirrors:
         each.behaviour.rate = rate

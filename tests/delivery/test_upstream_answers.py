@@ -1,49 +1,29 @@
 """What clients get from mirrors whose answers are odd, mislabelled or in error."""
 
-import contextlib
 import gzip
 import os
 import time
+from email.utils import formatdate
 from random import Random
 from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
 
-from testkit.downloads import ask, checksum, serve, write_file
-from testkit.mirror import Behaviour, mirror
+from testkit.downloads import ask, checksum, serve
+from testkit.mirror import Behaviour
 from testkit.throttle import throttle
 from testkit.web_servers import apache
+from tests.support.mirrors import DATE, pool
 
 MB = 10**6
 LARGE, SMALL, FIRST = 3 * MB, 50_000, 2**18
-DATE, DATE_TEXT = 10**9, "Sun, 09 Sep 2001 01:46:40 GMT"
+DATE_TEXT = formatdate(DATE, usegmt=True)
 
 
-class Site:
-    """Mock mirrors of one directory, and `serve` in front of them."""
-
-    def __init__(self, www, mirrors, url):
-        self.www, self.mirrors, self.url = www, mirrors, url
-        self.odd = mirrors[0]
-
-    def put(self, size, name="file.bin", *, packed=False):
-        """In a new folder, so that nothing is remembered of it. Returns the path and content."""
-        path = f"/{len(list(self.www.iterdir()))}/{name}"
-        content = write_file(self.www / path[1:], size)
-        return path, store(self.www / path[1:], gzip.compress(content) if packed else content)
-
-    def ranges_as_200(self, content_range):
-        """An `intercept`. `content_range` is a template of that header, if it is to be sent."""
-
-        def intercept(request):
-            content = (self.www / request.path[1:]).read_bytes()
-            span, headers = range(len(content))[request.http_range], {"Last-Modified": DATE_TEXT}
-            if content_range and span:
-                headers["Content-Range"] = content_range.format(span[0], span[-1], len(content))
-            return web.Response(body=content[request.http_range], headers=headers)
-
-        return intercept
+def put_packed(site, size, name):
+    path, content = site.put(size, name=name)
+    return path, store(site.directories[0] / path[1:], gzip.compress(content))
 
 
 def store(file, content):
@@ -52,26 +32,17 @@ def store(file, content):
     return content
 
 
-@contextlib.contextmanager
-def site_of(www, count):
-    with contextlib.ExitStack() as stack:
-        mirrors = [stack.enter_context(mirror(www)) for _ in range(count)]
-        process, url = stack.enter_context(serve(*(f"--upstream={m.url}" for m in mirrors)))
-        yield Site(www, mirrors, url)
-        assert "Traceback" not in process.stderr, process.stderr
+def answer_ranges_with_200(site, content_range):
+    """The first mirror does. `content_range` is a template of that header, if it is to be sent."""
 
+    def intercept(request):
+        content = (site.directories[0] / request.path[1:]).read_bytes()
+        span, headers = range(len(content))[request.http_range], {"Last-Modified": DATE_TEXT}
+        if content_range and span:
+            headers["Content-Range"] = content_range.format(span[0], span[-1], len(content))
+        return web.Response(body=content[request.http_range], headers=headers)
 
-@pytest.fixture(scope="module")
-def running_alone(tmp_path_factory):
-    with site_of(tmp_path_factory.mktemp("www"), 1) as site:
-        yield site
-
-
-@pytest.fixture
-def alone(running_alone):
-    running_alone.odd.behaviour = Behaviour()
-    running_alone.odd.requests.clear()
-    return running_alone
+    site.mirrors[0].behaviour.intercept = intercept
 
 
 def check(url, path, content, headers=None, status=200):
@@ -98,29 +69,31 @@ CONTENT_RANGES = {"valid": "bytes {}-{}/{}", "absent": None, "without a size": "
 @pytest.mark.parametrize("content_range", CONTENT_RANGES.values(), ids=CONTENT_RANGES)
 @pytest.mark.parametrize("size", [0, 1, 2, SMALL, FIRST, FIRST + 1, LARGE])
 def test_a_range_sent_as_200_is_not_taken_for_the_file(alone, content_range, size):
-    alone.odd.behaviour.intercept = alone.ranges_as_200(content_range)
+    answer_ranges_with_200(alone, content_range)
     check_every_way(alone.url, *alone.put(size))
 
 
 @pytest.mark.parametrize("content_range", CONTENT_RANGES.values(), ids=CONTENT_RANGES)
 @pytest.mark.slow
 def test_nor_is_it_beside_a_sound_mirror(tmp_path, content_range):
-    with site_of(tmp_path, 2) as pair:
-        pair.odd.behaviour.intercept = pair.ranges_as_200(content_range)
+    with pool(tmp_path, 2) as pair:
+        answer_ranges_with_200(pair, content_range)
         pair.mirrors[1].behaviour.delay_s = 0.02
         for size in (1, SMALL, FIRST, LARGE):
             check_every_way(pair.url, *pair.put(size))
 
 
 def test_a_200_with_a_content_range_serves_as_a_206(alone):
-    alone.odd.behaviour.intercept = alone.ranges_as_200(CONTENT_RANGES["valid"])
+    answer_ranges_with_200(alone, CONTENT_RANGES["valid"])
     path, content = alone.put(LARGE)
     check(alone.url, path, content[MB:], {"Range": f"bytes={MB}-"}, 206)
-    assert all("Range" in request.headers for request in alone.odd.requests)
+    assert all("Range" in request.headers for request in alone.mirrors[0].requests)
 
 
 def test_a_content_range_that_the_length_belies_is_not_believed(alone):
-    alone.odd.behaviour = Behaviour(ranges=False, headers={"Content-Range": f"bytes 0-0/{LARGE}"})
+    alone.mirrors[0].behaviour = Behaviour(
+        ranges=False, headers={"Content-Range": f"bytes 0-0/{LARGE}"}
+    )
     check_every_way(alone.url, *alone.put(LARGE))
 
 
@@ -128,7 +101,7 @@ def test_a_content_range_that_the_length_belies_is_not_believed(alone):
 def test_a_file_as_long_as_the_range_costs_a_sound_mirror_nothing_more(alone, size):
     path, content = alone.put(size)
     assert check(alone.url, path, content)["Accept-Ranges"] == "bytes"
-    assert len(alone.odd.requests) == 1
+    assert len(alone.mirrors[0].requests) == 1
 
 
 ARCHIVES = ["a.crate", "a.bam", "a.tar.gz.1", "a.tar.gz", "a.tgz"]
@@ -197,24 +170,27 @@ def test_a_labelled_file_pools_with_one_that_is_not(packed):
 def test_a_label_is_passed_on_only_where_clients_should_unpack(
     alone, name, media_type, told, passed_on
 ):
-    alone.odd.behaviour.headers = {"Content-Type": media_type, "Content-Encoding": told}
-    headers = check(alone.url, *alone.put(SMALL, name, packed=True))
+    alone.mirrors[0].behaviour.headers = {"Content-Type": media_type, "Content-Encoding": told}
+    headers = check(alone.url, *put_packed(alone, SMALL, name))
     assert (headers["Content-Type"], headers["Content-Encoding"]) == (media_type, passed_on)
 
 
 def test_a_labelled_file_is_as_stored_in_a_whole_response_too(alone):
     # With no validators it cannot be fetched in pieces.
     labelled = {"Content-Encoding": "x-gzip"}
-    alone.odd.behaviour = Behaviour(etag=lambda _: None, last_modified=False, headers=labelled)
-    check_every_way(alone.url, *alone.put(LARGE, "a.crate", packed=True))
+    alone.mirrors[0].behaviour = Behaviour(
+        etag=lambda _: None, last_modified=False, headers=labelled
+    )
+    check_every_way(alone.url, *put_packed(alone, LARGE, "a.crate"))
 
 
 @pytest.mark.parametrize("told", [{}, {"Content-Encoding": "x-gzip"}, {"Accept-Ranges": "bytes"}])
 @pytest.mark.parametrize("name", ["page.html", "a.crate", "a.tar.gz"])
 def test_what_a_mirror_compresses_unasked_is_unpacked(alone, told, name):
-    alone.odd.behaviour = Behaviour(gzip=True, headers=told)
+    alone.mirrors[0].behaviour = Behaviour(gzip=True, headers=told)
     for size in (SMALL, MB):
-        path, content = alone.put(size, name, packed=name != "page.html")
+        is_page = name == "page.html"
+        path, content = alone.put(size, name=name) if is_page else put_packed(alone, size, name)
         assert check(alone.url, path, content)["Content-Encoding"] is None
 
 
@@ -245,21 +221,21 @@ def test_a_request_that_meets_a_passing_error_is_made_again(alone, status, range
         failed.add(asked)
         return web.Response(status=status)
 
-    alone.odd.behaviour = Behaviour(ranges=ranges, intercept=fail_each_once)
+    alone.mirrors[0].behaviour = Behaviour(ranges=ranges, intercept=fail_each_once)
     check(alone.url, *alone.put(MB))
 
 
 def test_an_error_that_lasts_is_soon_reported(alone):
-    alone.odd.behaviour.intercept = lambda _: web.Response(status=500)
+    alone.mirrors[0].behaviour.intercept = lambda _: web.Response(status=500)
     began_at = time.monotonic()
     reply = ask(alone.url, alone.put(SMALL)[0])
     assert reply.status == 502 and b"answers 500" in reply.body
-    assert time.monotonic() - began_at < 3 and len(alone.odd.requests) <= 8
+    assert time.monotonic() - began_at < 3 and len(alone.mirrors[0].requests) <= 8
 
 
 @pytest.mark.parametrize("status", [400, 416, 500, 501])
 def test_an_empty_file_is_served_though_its_range_is_an_error(alone, status):
-    alone.odd.behaviour.intercept = lambda request: (
+    alone.mirrors[0].behaviour.intercept = lambda request: (
         web.Response(status=status) if "Range" in request.headers else None
     )
     check_every_way(alone.url, *alone.put(0))
@@ -276,14 +252,14 @@ def test_an_absurd_length_is_refused_with_the_cause(alone, size, header):
         request.transport.close()
         return web.Response()
 
-    alone.odd.behaviour.intercept = state_it
+    alone.mirrors[0].behaviour.intercept = state_it
     reply = ask(alone.url, alone.put(1)[0])
     assert reply.status == 502 and b"states a length that is not from 0 to 100 TB" in reply.body
 
 
 def headers_given(alone, *lines):
     """What the client is told of a file for which the mirror sends these lines."""
-    alone.odd.behaviour.intercept = lambda _: web.Response(body=b"content", headers=lines)
+    alone.mirrors[0].behaviour.intercept = lambda _: web.Response(body=b"content", headers=lines)
     return check(alone.url, alone.put(0)[0], b"content")
 
 
@@ -305,17 +281,19 @@ def test_lists_are_joined_and_only_a_valid_age_is_passed_on(alone, name, values,
 
 
 def test_an_age_that_grows_does_not_change_the_file(alone):
-    behaviour = alone.odd.behaviour
-    behaviour.intercept = lambda _: behaviour.headers.update(Age=str(len(alone.odd.requests)))
+    behaviour = alone.mirrors[0].behaviour
+    behaviour.intercept = lambda _: behaviour.headers.update(
+        Age=str(len(alone.mirrors[0].requests))
+    )
     path, content = alone.put(LARGE)
     assert check(alone.url, path, content)["ETag"] == check(alone.url, path, content)["ETag"]
-    assert all("Range" in request.headers for request in alone.odd.requests)
+    assert all("Range" in request.headers for request in alone.mirrors[0].requests)
 
 
 @pytest.mark.parametrize("size", [SMALL, LARGE])
 def test_a_304_and_a_multipart_206_tell_caches_what_a_200_does(alone, size):
     told = {"Cache-Control": "private, max-age=300", "Age": "290"}
-    alone.odd.behaviour.headers = told | {"Content-Language": "cy"}
+    alone.mirrors[0].behaviour.headers = told | {"Content-Language": "cy"}
     path, content = alone.put(size)
     unchanged = ask(alone.url, path, {"If-None-Match": check(alone.url, path, content)["ETag"]})
     parts = ask(alone.url, path, {"Range": "bytes=0-4,100-104"})

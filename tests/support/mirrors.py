@@ -17,9 +17,9 @@ class Pool:
     def __init__(self, directories, mirrors, process, url):
         self.directories, self.mirrors, self.process, self.url = directories, mirrors, process, url
 
-    def put(self, size, *, path=None, seed=0, date=DATE, on=None):
+    def put(self, size, *, path=None, name="file.bin", seed=0, date=DATE, on=None):
         """By default a new path, on every mirror. Returns the path and the content."""
-        path = path or f"/file-{next(_numbers)}.bin"
+        path = path or f"/{next(_numbers)}-{name}"
         for number in range(len(self.mirrors)) if on is None else on:
             file = self.directories[number] / path[1:]
             content = write_file(file, size, seed)
