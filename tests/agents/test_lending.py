@@ -27,6 +27,7 @@ def gap_to_the_model(scenario, delay_s):
     return live.cost / simulate(scenario, duration=duration, replications=1).cost - 1
 
 
+@pytest.mark.slow
 def test_the_rate_unused_at_a_switch_is_most_of_what_a_delay_costs(monkeypatch):
     """A round trip takes a quarter of the time to serve a request."""
     scenario = generate_scenario(100, 10, 3, placement="random", load=0.8)

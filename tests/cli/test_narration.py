@@ -45,6 +45,7 @@ def test_a_log_that_is_for_a_program_or_quiet_has_no_prose(option):
     assert "file types" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_the_live_view_and_the_way_to_the_logs(tmp_path):
     screen, line = pty.openpty()
     command = [*COMMAND, "run", "pair", "--duration=400", "--speedup=50"]

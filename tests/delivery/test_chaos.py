@@ -40,6 +40,7 @@ BUGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "name", "bug", "symptom"), BUGS.values(), ids=BUGS)
 def test_the_harness_catches_a_planted_bug(monkeypatch, owner, name, bug, symptom):
     monkeypatch.setattr(owner, name, bug)

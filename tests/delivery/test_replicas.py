@@ -31,6 +31,7 @@ def bytes_read(process):
 
 
 @needs_linux
+@pytest.mark.slow
 def test_one_directory_is_never_hashed_and_keeps_its_validators_with_no_state(tmp_path):
     content, seen = write_file(tmp_path / "www/large", SIZE), set()
     for run in range(2):

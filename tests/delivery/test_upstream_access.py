@@ -144,6 +144,7 @@ def test_a_proxy_that_cannot_be_used_is_refused_at_the_start(tmp_path, variable,
 
 
 @pytest.mark.parametrize("escape", ["no_proxy", "http_proxy"])
+@pytest.mark.slow
 def test_a_proxy_that_applies_to_no_upstream_is_no_matter(tmp_path, escape):
     content = write_file(tmp_path / "file", 100)
     with mirror(tmp_path) as only:

@@ -160,6 +160,7 @@ def test_it_says_when_it_is_stale_and_reconnects_by_itself(page, cluster):
     expect(page.locator("#status")).to_have_text("● Live")
 
 
+@pytest.mark.slow
 def test_run_shows_a_thousand_file_types_as_sortable_tables(page, tmp_path):
     scenario = tmp_path / "thousand.toml"
     scenario.write_text(format_scenario(generate_scenario(1000, 20, 2, zipf=0.8)))

@@ -4,6 +4,8 @@ import contextlib
 import signal
 import time
 
+import pytest
+
 from testkit.processes import Process, wait_for
 from whittlecdn.agents.defaults import DEFAULT_LEASE_S
 
@@ -44,6 +46,7 @@ def knows(process, peer):
     return is_current and news[-1]["event"] == "peers joined"
 
 
+@pytest.mark.slow
 def test_no_request_is_lost_whatever_is_killed_or_frozen(broker):
     with Cluster(broker) as cluster:
         queues, s1, s2 = (
