@@ -2,16 +2,16 @@
 
     client --> a queue --*pieces*--> a *server* of ours --> its directory, or *upstream* mirror
 
-`deploy/real_files.py` builds the processes; under `serve`, a queue calls its servers with no HTTP.
 To follow a request, read `contract/{versions,reply}.py`, the top of `contract/wire.py`, and then:
 
-    service/gateway.py, frontend/handler.py    accept it, and route it to one of `transfer/queues`
-    frontend/{files,sender}.py                 resolve, plan, open, send; sending pulls the bytes
+    http/listener.py, service/gateway.py       accept it; `deploy/real_files.py` has set them up
+    transfer/queues.py, frontend/handler.py    route it to a queue
+    frontend/{files,sender}.py, http/semantics.py    resolve, plan, open, send; sending pulls bytes
     servers/{profile,link}.py                  what is known of each server
-    resolve/{resolver,resolution,vote,ask,lookup}.py    path -> descriptor; the lookup lives on
+    resolve/{resolver,lookup,ask,vote,resolution}.py    path -> descriptor; the lookup lives on
     body/{opener,pooled,sources}.py            descriptor -> one stream of bytes
-    transfer/{download,dispatcher,fetch,piece_scheduler,assignment,flow_control}.py    in pieces
+    transfer/{download,piece,piece_scheduler,assignment,flow_control,dispatcher,fetch}.py
     servers/client.py                          lookups and pieces both leave here
-    origin/{responder,pacer}.py                a server answers, at its rate
+    origin/{store,responder,pacer}.py          a server answers, at its rate
     origin/upstream/{store,client,responses,body}.py    by asking its mirror
 """

@@ -190,7 +190,7 @@ class Lookup:
 
     def _ask_all(self, now: float) -> None:
         self._asks_all, copies = True, self.copies.values()
-        # A small file is best compared by its bytes. Once it is known to be large, a HEAD will do.
+        # A small file is best compared by its bytes. Of one known to be large, a byte will do.
         with_bytes = self._with_bytes and all(_is_small(said.copy) for said in copies)
         for link in self.links:
             is_needed = not copies and now >= link.paused_until

@@ -38,7 +38,7 @@ class OriginClient:
         links: Mapping[str, ServerLink],
         own_headers: Callable[[str], dict[str, str]],
     ) -> None:
-        """`server_at(url)` reaches a server, and `own_headers(path)` tell it who is asking."""
+        """`server_at(url)` is a `RemoteServer`, or under `serve` the `OriginResponder` itself."""
         self.links = links
         self.timeouts = Timeouts()
         self._turns = itertools.count()
