@@ -149,11 +149,14 @@ def test_a_host_that_allows_fewer_connections_is_sent_fewer(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_lone_mirror_that_stalls_is_asked_again(alone):
-    alone.mirrors[0].behaviour.stall_after = 100_000
-    path, content = alone.put(150_000)
-    alone.check(path, content)
-    alone.wait_for_reason(0, "stalls")
+@pytest.mark.parametrize(
+    ("start", "why"), [(0, "sends too slowly"), (1, "stalls")], ids=["in a lookup", "in a piece"]
+)
+def test_a_lone_mirror_that_stalls_is_asked_again(alone, start, why):
+    alone.mirrors[0].behaviour.stall_after = 40_000
+    path, content = alone.put(60_000)
+    alone.check(path, content[start:], {"Range": f"bytes={start}-"})
+    alone.wait_for_reason(0, why)
 
 
 def test_a_whole_response_that_breaks_off_is_fetched_again(alone):
