@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.figures import Figure, UnavailableError
+from benchmarks.figures import Figure, released_code
 from benchmarks.live import LiveCluster, cores_used, large_scenario, simulated_cost
-from testkit.release import FIRST_RELEASE, is_in_history, unpack
+from testkit.release import FIRST_RELEASE
 
 REQUESTS_PER_S = 1000
 RUN_S, SETTLE_S = 12, 2
@@ -49,11 +49,9 @@ def compared(what, ours, released, form, most):
 
 
 def measure():
-    if not is_in_history(FIRST_RELEASE):
-        raise UnavailableError(f"this checkout lacks the released commit {FIRST_RELEASE}")
     scenario = large_scenario(1000)
     with tempfile.TemporaryDirectory() as directory:
-        variables = unpack(FIRST_RELEASE, Path(directory))
+        variables = released_code(FIRST_RELEASE, Path(directory))
         # In turns, so that a drift in the machine's speed falls on both.
         pairs = [(run(scenario), run(scenario, variables)) for _ in range(RUNS)]
     versions = list(zip(*pairs, strict=True))

@@ -13,19 +13,18 @@ import statistics
 import tempfile
 import time
 from pathlib import Path
-from urllib.parse import urlsplit
 
-from benchmarks.figures import Figure, UnavailableError, program
+from benchmarks.figures import MOST_LOSS, Figure, program, released_code
 from benchmarks.http_clients import curl, wrk
-from testkit import release
 from testkit.downloads import free_urls, serve, write_file
 from testkit.nginx import nginx
+from testkit.release import LATEST_RELEASE
+from whittlecdn.delivery.service.site import port_of
 
 MB = 10**6
 LARGE_BYTES, SMALL_BYTES = 1000 * MB, 1000
 SMALL_PATHS = [f"/small/{number}" for number in range(100)]
 CONNECTIONS, SECONDS, ROUNDS = 32, 1, 32
-MOST_LOSS = 0.05
 
 UPSTREAM, DIRECTORY = "`serve --upstream`", "`serve DIR`"
 PROXY, TUNED_PROXY = "nginx's proxy", "the same with 256 kB buffers"
@@ -34,8 +33,6 @@ RELEASED = {ours: f"the release's {ours}" for ours in (UPSTREAM, DIRECTORY)}
 
 def measure():
     program("nginx")
-    if not release.is_in_history(release.LATEST_RELEASE):
-        raise UnavailableError(f"the git history lacks {release.LATEST_RELEASE}")
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
         urls = _start(Path(scratch), stack)
 
@@ -115,7 +112,7 @@ def _idle_ms(url):
 
 def _start(scratch, stack):
     """The address of each system."""
-    www = scratch / "www"
+    www, released = scratch / "www", released_code(LATEST_RELEASE, scratch / "release")
     for path in SMALL_PATHS:
         write_file(www / path[1:], SMALL_BYTES)
     block = os.urandom(10 * MB)
@@ -130,7 +127,6 @@ def _start(scratch, stack):
     stack.enter_context(_proxy(urls[PROXY], origin, "proxy_max_temp_file_size 0;"))
     large_buffers = "proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;"
     stack.enter_context(_proxy(urls[TUNED_PROXY], origin, large_buffers))
-    released = release.unpack(release.LATEST_RELEASE, scratch / "release")
     sources = {UPSTREAM: [f"--upstream={origin}"], DIRECTORY: [www, "--rate=1TB/s"]}
     for ours, source in sources.items():
         for name, code in (ours, {}), (RELEASED[ours], released):
@@ -142,7 +138,7 @@ def _start(scratch, stack):
 
 def _nginx(url, settings, before=""):
     server = f"server {{ listen {url.removeprefix('http://')}; {settings} }}"
-    return nginx(before + server, [urlsplit(url).port])
+    return nginx(before + server, [port_of(url)])
 
 
 def _proxy(url, origin, settings):

@@ -17,9 +17,9 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.figures import Figure, UnavailableError
+from benchmarks.figures import Figure, released_code
 from testkit import log_samples as samples
-from testkit import release
+from testkit.release import FIRST_RELEASE
 from whittlecdn.workload.fit import fit_scenario
 from whittlecdn.workload.logs.reader import Logs
 
@@ -90,9 +90,7 @@ def run_fit(path):
 
 
 def speeds(folder):
-    if not release.is_in_history(release.FIRST_RELEASE):
-        raise UnavailableError("this clone lacks the released commit")
-    released = release.unpack(release.FIRST_RELEASE, folder / "released")
+    released = released_code(FIRST_RELEASE, folder / "released")
 
     def beside_release(what, path):
         ours, theirs = lines_per_second(path, {}, released)

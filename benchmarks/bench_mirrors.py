@@ -37,11 +37,11 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from benchmarks.figures import Figure, UnavailableError, program
-from testkit import release
+from benchmarks.figures import MOST_LOSS, Figure, program, released_code
 from testkit.downloads import checksum, serve
 from testkit.mirror import mirror
 from testkit.nginx import nginx
+from testkit.release import LATEST_RELEASE
 from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 MB = 10**6
@@ -51,7 +51,7 @@ FAULT_AT_S, SETTLE_S = 3, 3
 LOAD, MEAN_BYTES, SIZES, SECONDS, SEED = 0.7, 10 * MB, 42, 60, 1
 ARIA2_TUNED = "-s12", "-x4", "-k1M"
 LONGEST_S = 600
-ROUNDS, MOST_LOSS = 2, 0.05
+ROUNDS = 2
 LULL_S = 0.3
 
 
@@ -64,13 +64,9 @@ class File(NamedTuple):
 def measure():
     for name in ("curl", "aria2c", "nginx"):
         program(name)
-    if not release.is_in_history(release.LATEST_RELEASE):
-        raise UnavailableError(f"the git history lacks {release.LATEST_RELEASE}")
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as code:
         www = Path(scratch)
-        released = functools.partial(
-            _whittlecdn, **release.unpack(release.LATEST_RELEASE, Path(code))
-        )
+        released = functools.partial(_whittlecdn, **released_code(LATEST_RELEASE, Path(code)))
         versions = _whittlecdn, released
         large = _write(www, "large", LARGE_BYTES)
         yield from _one_download(www, large, versions)

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 
 from testkit.processes import find_program
+from testkit.release import is_in_history, unpack
+
+MOST_LOSS = 0.05
+"""How much worse than the latest release a figure for real files may be."""
 
 
 @dataclass(frozen=True)
@@ -23,3 +27,10 @@ def program(name):
     if path := find_program(name):
         return path
     raise UnavailableError(f"{name} is not installed")
+
+
+def released_code(commit, folder):
+    """Unpacks that release there, and gives the variables that select it."""
+    if not is_in_history(commit):
+        raise UnavailableError(f"this checkout lacks the released commit {commit}")
+    return unpack(commit, folder)
