@@ -110,11 +110,10 @@ class WebOptions:
             "trusted_proxies": [*web.trusted_proxies, *(self.trusted_proxy or ())],
             "pool_by_length": [*web.pool_by_length, *(self.pool_by_length or ())],
         }
-        authority = web.authority if self.authority is None else self.authority
         given = {key: value for key, value in merged.items() if value}
-        web = _validated(
-            type(web), given if authority is None else given | {"authority": authority}
-        )
+        if (authority := web.authority if self.authority is None else self.authority) is not None:
+            given["authority"] = authority
+        web = _validated(type(web), given)
         web.check_authority(server.upstream for server in scenario.servers.values())
         return scenario.replaced(web=web)
 

@@ -186,7 +186,7 @@ class Lookup:
         is_whole = len(start) == copy.size or reference not in self._fetched
         is_plain = not (copy.is_page or _HTML.match(start) or _INDEX.search(self.path))
         is_usual = copy.shows_changes(Evidence.DATE) and reference.is_familiar(self.path, copy)
-        return 0 < (copy.size or 0) <= FIRST_BYTES and is_whole and is_plain and is_usual
+        return copy.size != 0 and _is_small(copy) and is_whole and is_plain and is_usual
 
     def _ask_all(self, now: float) -> None:
         self._asks_all, copies = True, self.copies.values()

@@ -159,15 +159,16 @@ class Resolution:
             listener()
 
     def _described(self) -> Descriptor | None:
-        path, version, known = self.lookup.path, self.lookup.version, self._descriptor
-        if version is None or (known and known.version is version):
-            return known if version else None
-        name, copies = decode_path(path), self.lookup.copies
+        if (version := self.lookup.version) is None:
+            return None
+        if self._descriptor and self._descriptor.version is version:
+            return self._descriptor
+        name, copies = decode_path(self.lookup.path), self.lookup.copies
         starts = (said.first_bytes for link, said in copies.items() if link.name in version.holders)
         validators = self._registry.validators(name, version, int(time.time()))
         headers = content_headers(file_name(name), version.copy.headers)
         start = max(starts, key=len, default=b"")
-        self._descriptor = Descriptor(path, version, validators, headers, start, self)
+        self._descriptor = Descriptor(self.lookup.path, version, validators, headers, start, self)
         return self._descriptor
 
     def _shed(self) -> None:
