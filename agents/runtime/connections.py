@@ -176,10 +176,12 @@ class _Accepted(asyncio.Protocol):
 
     def _close_soon_if_done(self) -> None:
         """Not at once, since a request that has been read may not have reached its handler yet."""
+        idle_since = self._connections.idle_since
 
-        def close_if_idle() -> None:
-            if self in self._connections.idle_since:
+        def close_if_still_idle(since: float) -> None:
+            # A later time may be only the gap between two pipelined requests.
+            if idle_since.get(self) == since:
                 self.transport.close()
 
-        if self._has_read_all:
-            asyncio.get_running_loop().call_later(_LINGER_S, close_if_idle)
+        if self._has_read_all and self in idle_since:
+            asyncio.get_running_loop().call_later(_LINGER_S, close_if_still_idle, idle_since[self])

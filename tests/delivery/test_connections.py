@@ -1,5 +1,6 @@
 """Connections that are idle, too many or half closed, and the processes around `serve`."""
 
+import asyncio
 import contextlib
 import resource
 import signal
@@ -10,7 +11,13 @@ import pytest
 
 from testkit.downloads import ask, begin, checksum, serve, write_file
 from testkit.processes import PATIENCE_S, whittlecdn_json
-from whittlecdn.agents.runtime.connections import raise_open_file_limit
+from tests.support.virtual import recording_log
+from tests.support.virtual_time import run_in_virtual_time
+from whittlecdn.agents.runtime.connections import (
+    ClientConnections,
+    answering,
+    raise_open_file_limit,
+)
 
 
 def connect(url):
@@ -62,6 +69,27 @@ def test_a_client_that_half_closes_gets_all_its_answers(site):
         connection.shutdown(socket.SHUT_WR)
         received = answers.read()
     assert received.count(content) == 2
+
+
+@pytest.mark.parametrize("first_s", [0.02, 0.06, 0.09, 0.2])
+def test_a_half_closed_connection_lasts_through_a_gap_between_requests(first_s):
+    async def answer_twice(ours, theirs):
+        connections = ClientConnections(recording_log([]), half_close=True)
+        connections.adopt(ours, asyncio.Protocol())
+        theirs.shutdown(socket.SHUT_WR)
+        await asyncio.sleep(0.001)
+        (accepted,) = connections.open
+        for answer_s in first_s, 0.02:
+            with answering(accepted.transport):
+                await asyncio.sleep(answer_s)
+            await asyncio.sleep(0.05)
+            assert connections.open
+        await asyncio.sleep(0.1)
+        assert not connections.open
+
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        run_in_virtual_time(answer_twice(ours, theirs))
 
 
 @pytest.mark.slow
