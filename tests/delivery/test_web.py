@@ -39,14 +39,15 @@ def beside_nginx(site, needs):
         yield site.url, address.geturl()
 
 
-def exchange(url, target, *lines):
-    """The status, the Location and the parts of the body, for a client that then half-closes."""
+def exchange(url, target, *lines, half_close=False):
+    """The status, the Location and the parts of the body."""
     address = urlsplit(url)
     with socket.create_connection((address.hostname, address.port)) as connection:
         connection.sendall(
             "\r\n".join([f"GET {target} HTTP/1.1", "Host: x", *lines, "\r\n"]).encode()
         )
-        connection.shutdown(socket.SHUT_WR)
+        if half_close:
+            connection.shutdown(socket.SHUT_WR)
         with http.client.HTTPResponse(connection) as response:
             response.begin()
             body, headers = response.read(), response.headers
@@ -81,7 +82,10 @@ def exchange(url, target, *lines):
     ],
 )
 def test_it_answers_as_nginx_does(beside_nginx, target, lines, status):
-    ours, theirs = (exchange(url, target, *lines) for url in beside_nginx)
+    our_url, their_url = beside_nginx
+    ours = exchange(our_url, target, *lines, half_close=True)
+    # nginx takes a half-close for a hang-up, if it comes while a body is being sent.
+    theirs = exchange(their_url, target, *lines)
     assert ours[0] == status
     assert ours == theirs
 
