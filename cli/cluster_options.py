@@ -64,7 +64,7 @@ with_deployment = option_group(
     **_setting(
         "state_dir",
         FILES,
-        "Where digests and ETags are remembered. Default: ~/.cache/whittlecdn.",
+        "Where the cache, digests and ETags are kept. Default: ~/.cache/whittlecdn.",
         metavar="DIR",
     ),
     **_setting("supervised", _LOGS, "End with stdin.", hidden=True),

@@ -72,7 +72,7 @@ class UpstreamOptions:
 
 @dataclass(frozen=True)
 class WebOptions:
-    """They add to what a scenario's `[web]` says."""
+    """They add to the lists in a scenario's `[web]`, and override its single values."""
 
     listings: Annotated[
         bool, _option(_WEB, "List folders that have no index.html.", None, "--listings")
@@ -90,12 +90,31 @@ class WebOptions:
         list[str] | None,
         _option(_WEB, "Log the X-Forwarded-For of this address or network.", "ADDRESS"),
     ] = None
-    pool_by_length: Annotated[
+    immutable: Annotated[
         list[str] | None,
-        _option(_MIRRORS, "Paths that never change, such as '/pool/*'.", "PATTERN"),
+        _option(
+            _MIRRORS,
+            "Paths that never change, such as '/pool/*' or '*.deb'. Repeat it.",
+            "PATTERN",
+            "--immutable",
+            "--pool-by-length",
+        ),
     ] = None
     authority: Annotated[
         str | None, _option(_MIRRORS, "The upstream that decides what each path means.", "URL")
+    ] = None
+    cache_size: Annotated[
+        str | None,
+        _option(
+            _MIRRORS,
+            "The most to keep of their files; 0 keeps nothing. "
+            "Default: 10 GB, or a tenth of the free space if that is less.",
+            "SIZE",
+        ),
+    ] = None
+    checksums: Annotated[
+        Path | None,
+        _option(_MIRRORS, "Digests to verify files against, as sha256sum writes them.", "FILE"),
     ] = None
 
     def added_to(self, scenario: "Scenario") -> "Scenario":
@@ -108,11 +127,16 @@ class WebOptions:
             "outside_links": web.outside_links or self.outside_links,
             "headers": web.headers | dict(map(_header, self.header or ())),
             "trusted_proxies": [*web.trusted_proxies, *(self.trusted_proxy or ())],
-            "pool_by_length": [*web.pool_by_length, *(self.pool_by_length or ())],
+            "immutable": [*web.immutable, *(self.immutable or ())],
+        }
+        overrides = {
+            "authority": self.authority,
+            "cache_size": self.cache_size,
+            "checksums": self.checksums and str(self.checksums.absolute()),
         }
         given = {key: value for key, value in merged.items() if value}
-        if (authority := web.authority if self.authority is None else self.authority) is not None:
-            given["authority"] = authority
+        given |= web.model_dump(include=set(overrides), exclude_none=True)
+        given |= {key: value for key, value in overrides.items() if value is not None}
         web = _validated(type(web), given)
         web.check_authority(server.upstream for server in scenario.servers.values())
         return scenario.replaced(web=web)

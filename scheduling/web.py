@@ -3,17 +3,29 @@
 import ipaddress
 import re
 from collections.abc import Iterable
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, field_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from whittlecdn.scheduling.errors import InputError, listed, quoted
-from whittlecdn.scheduling.fields import OneOrMore, Table
-from whittlecdn.scheduling.routing import check_pattern
+from whittlecdn.scheduling.fields import LARGEST, OneOrMore, Table
+from whittlecdn.scheduling.routing import check_pattern, check_wildcard
+from whittlecdn.scheduling.units import parse_size
 
 MAX_ENTRIES = 100
 """In each list of the table."""
 
+_SMALLEST_CACHE = 1000
+"""In bytes. Less is probably a mistake, such as `20` for `20 GB`."""
+_IMMUTABLE_ALIAS = "pool_by_length"
 _HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]{1,128}", re.ASCII)
 _HEADER_VALUE = re.compile(r"[\t -~]{0,4096}")
 _OUR_OWN_HEADERS = {
@@ -29,8 +41,27 @@ def _check_network(text: str) -> str:
         raise InputError(f"{quoted(text)} is not an address such as '10.0.0.0/8'") from None
 
 
+def _read_cache_size(given: object) -> int:
+    size = parse_size(given) if isinstance(given, str) else given
+    if isinstance(size, bool) or not isinstance(size, int | float):
+        raise InputError(f"must be a size such as '10 GB', not {quoted(given)}")
+    if size and not _SMALLEST_CACHE <= size <= LARGEST:
+        raise InputError(f"must be 0, or from 1 kB to 1000 PB such as '10 GB', not {quoted(given)}")
+    return round(size)
+
+
+def _check_file_name(name: str) -> str:
+    if not name.strip() or "\0" in name:
+        raise InputError(f"{quoted(name)} is not the name of a file")
+    return name
+
+
+def _as_list(given: object) -> list[object]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 class Web(Table):
-    """Everything is off by default."""
+    """Everything but the cache is off by default."""
 
     listings: bool = False
     """List a folder that has no index page."""
@@ -43,12 +74,16 @@ class Web(Table):
         OneOrMore[Annotated[str, AfterValidator(_check_network)]], Field(max_length=MAX_ENTRIES)
     ] = ()
     """The networks whose `X-Forwarded-For` is believed."""
-    pool_by_length: Annotated[
-        OneOrMore[Annotated[str, AfterValidator(check_pattern)]], Field(max_length=MAX_ENTRIES)
+    immutable: Annotated[
+        OneOrMore[Annotated[str, AfterValidator(check_wildcard)]], Field(max_length=MAX_ENTRIES)
     ] = ()
     """Paths that never change, so that upstreams' copies of equal length count as the same."""
     authority: Annotated[str, AfterValidator(lambda url: url.strip().rstrip("/"))] | None = None
     """The upstream that decides what each path means, while it answers."""
+    cache_size: Annotated[int, BeforeValidator(_read_cache_size)] | None = None
+    """The most bytes that the cache keeps. By default, it depends on the free space."""
+    checksums: Annotated[str, AfterValidator(_check_file_name)] | None = None
+    """A file of digests by path, as `sha256sum` writes it, relative to the scenario."""
 
     def check_authority(self, upstreams: Iterable[str | None]) -> None:
         """The error does not quote it, since it may hold a password."""
@@ -56,6 +91,26 @@ class Web(Table):
         if self.authority not in {None, *known}:
             choice = f"one of the upstreams: {listed(known)}" if known else "an upstream"
             raise InputError(f"the authority must be {choice}")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _merge_alias(cls, given: Any) -> Any:
+        if not (isinstance(given, dict) and _IMMUTABLE_ALIAS in given):
+            return given
+        keys = dict(given)
+        patterns = _as_list(keys.get("immutable", ())) + _as_list(keys.pop(_IMMUTABLE_ALIAS))
+        return keys | {"immutable": patterns}
+
+    @model_serializer(mode="wrap")
+    def _write_alias(self, write: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Older releases share scenario files in a rolling upgrade, and know only the alias."""
+        keys: dict[str, Any] = write(self)
+        try:
+            for pattern in self.immutable:
+                check_pattern(pattern)
+        except InputError:
+            return keys
+        return {_IMMUTABLE_ALIAS if key == "immutable" else key: keys[key] for key in keys}
 
     @field_validator("headers")
     @classmethod

@@ -96,7 +96,7 @@ class Copy:
         """Why it cannot be fetched in pieces, if so."""
         if self.why_no_ranges or self.shows_changes(evidence):
             return self.why_no_ranges
-        return "it sends no Last-Modified, strong ETag or digest; see --pool-by-length"
+        return "it sends no Last-Modified, strong ETag or digest; see --immutable"
 
     def marks(self, evidence: Evidence) -> set[_Mark]:
         """Copies that share any of these, and agree on their facts, are the same."""

@@ -13,7 +13,7 @@ from whittlecdn.delivery.resolve.resolution import Descriptor, Resolution
 from whittlecdn.delivery.resolve.validators import ValidatorRegistry
 from whittlecdn.delivery.servers.client import OriginClient
 from whittlecdn.delivery.servers.link import OriginError, ServerLink, profile_of
-from whittlecdn.scheduling.routing import Router
+from whittlecdn.scheduling.routing import PathPatterns
 
 _MOST_CACHED = 10_000
 _HANDICAP, _HANDICAP_S = 2, 0.01
@@ -34,15 +34,15 @@ class Resolver:
 
     def __init__(self, client: OriginClient, registry: ValidatorRegistry) -> None:
         self._client, self._registry = client, registry
-        self._unchanging: Router | None = None
+        self._unchanging = PathPatterns(())
         self._compare = Comparisons(client, registry).begin
         self._awaited: dict[str, Resolution] = {}
         self._cached = LRUCache[str, Resolution](_MOST_CACHED)
         self._references: dict[tuple[str, ...], ServerLink] = {}
 
     def start_over(self, unchanging: Sequence[str]) -> None:
-        """For a new scenario, whose `pool_by_length` has these patterns."""
-        self._unchanging = Router({"unchanging": unchanging}) if unchanging else None
+        """For a new scenario, whose `immutable` has these patterns."""
+        self._unchanging = PathPatterns(unchanging)
         self._cached.clear()
         self._awaited.clear()
 
@@ -69,7 +69,7 @@ class Resolver:
     def _lookup(self, path: str, servers: tuple[str, ...], with_bytes: bool) -> Lookup:
         name, now, links = decode_path(path), clock(), [self._client.links[s] for s in servers]
         evidence = profile_of(links).evidence
-        if evidence is Evidence.DATE and self._unchanging and self._unchanging.file_type(name):
+        if evidence is Evidence.DATE and self._unchanging.matches(name):
             evidence = Evidence.LENGTH
         if evidence is not Evidence.DIGEST and len(links) > 1:
             reference = self._references.get(servers)

@@ -53,7 +53,7 @@ class Difference(StrEnum):
     PAGE = "it sends a page in place of the file"
     TRUNCATED = "it has only the start of the file"
     OLDER = "it has an older file"
-    DATE = "it has an older file of the same length; if that is the same file, see --pool-by-length"
+    DATE = "it has an older file of the same length; if that is the same file, see --immutable"
     LENGTH = "it has a file of another length"
     UNPROVEN = "its file is not known to be the same"
 

@@ -149,7 +149,7 @@ class GatewayProcess(Service):
         return self._settings.local_server_at(url) or RemoteServer(self._session, url)
 
     def _new_handler(self) -> GatewayHandler:
-        self._resolver.start_over(self._queues.cluster.scenario.web.pool_by_length)
+        self._resolver.start_over(self._queues.cluster.scenario.web.immutable)
         return GatewayHandler(
             self._queues, self._resolver, self._session, self._settings.access_log
         )

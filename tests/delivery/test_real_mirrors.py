@@ -60,7 +60,7 @@ def test_each_alone_works_as_through_a_plain_proxy(hosts, host):
 
 @pytest.mark.parametrize(
     ("names", "options"),
-    [(["nginx", "apache"], []), (["nginx", "apache", "s3"], ["--pool-by-length=/pool/*"])],
+    [(["nginx", "apache"], []), (["nginx", "apache", "s3"], ["--immutable=/pool/*"])],
 )
 def test_they_pool_by_date_or_with_a_bucket_by_length(hosts, names, options):
     with contextlib.ExitStack() as stack:

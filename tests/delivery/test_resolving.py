@@ -490,7 +490,7 @@ async def test_a_whole_response_waits_out_a_pause():
 
 @pytest.mark.parametrize(
     ("date", "options", "is_resumed"),
-    [(DATE, {}, True), (None, {"pool_by_length": "/*"}, True), (None, {}, False)],
+    [(DATE, {}, True), (None, {"immutable": "/*"}, True), (None, {}, False)],
     ids=["dated", "pooled by length", "with no validator"],
 )
 @in_virtual_time
@@ -515,10 +515,10 @@ EVIDENCE = {
     "a digest": ([stating("Repr-Digest", digest_of(LARGE))] * 2, {}, True),
     "an ETag": ([stating("ETag", '"the same"')] * 2, {}, True),
     "a weak ETag": ([stating("ETag", 'W/"the same"')] * 2, {}, False),
-    "length": ([None, None], {"pool_by_length": "/*"}, True),
+    "length": ([None, None], {"immutable": "/*"}, True),
     "length, under SSE-KMS": (
         [stating("ETag", f'"{digit * 32}"') for digit in "12"],
-        {"pool_by_length": "/*"},
+        {"immutable": "/*"},
         True,
     ),
 }
