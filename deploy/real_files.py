@@ -2,14 +2,18 @@
 
 import contextlib
 import dataclasses
+import functools
+import stat
 import tempfile
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from pathlib import Path
 
 from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.reloader import Reloader
 from whittlecdn.agents.runtime.service import Service
 from whittlecdn.agents.runtime.sockets import Listener
 from whittlecdn.broker.address import LOOPBACK
+from whittlecdn.delivery.contract.checksums import checksums_file, read_checksums
 from whittlecdn.delivery.frontend.access_log import AccessLog
 from whittlecdn.delivery.service.combined import CombinedProcess
 from whittlecdn.delivery.service.gateway import GatewaySettings, gateway_process
@@ -27,12 +31,13 @@ def host_queues(
     cluster: Cluster,
     selection: Selection,
     *,
+    source: str,
     host: str,
     port: int | None,
     access_log: Path | None,
 ) -> None:
     broker = hosting.deployment.address()
-    settings = gateway_settings(hosting, cluster, selection, host, port, access_log)
+    settings = gateway_settings(hosting, cluster, selection, source, host, port, access_log)
 
     @contextlib.asynccontextmanager
     async def starting() -> AsyncIterator[Service]:
@@ -47,6 +52,7 @@ def gateway_settings(
     hosting: Hosting,
     cluster: Cluster,
     selection: Selection,
+    source: str,
     host: str,
     port: int | None,
     access_log: Path | None,
@@ -57,6 +63,7 @@ def gateway_settings(
         own_ports = {port_of(url) for file in files if (url := scenario.files[file].url)}
         return sorted(own_ports or {DEFAULT_HTTP_PORT}) if port is None else [port]
 
+    checksums_in = checksums_reader(hosting.reloader, cluster.scenario, source)
     log = AccessLog(access_log, cluster.log) if access_log else None
     if log:
         hosting.reloader.log_reopeners.append(log.reopen)
@@ -67,7 +74,45 @@ def gateway_settings(
         access_log=log,
         state_dir=hosting.deployment.state_dir,
         health_file=hosting.deployment.health_file,
+        checksums_in=checksums_in,
     )
+
+
+def checksums_reader(
+    reloader: Reloader, scenario: Scenario, source: str
+) -> Callable[[Scenario], Mapping[str, str]]:
+    """What gives a scenario's digests, from a file that is relative to the scenario file `source`.
+
+    The file is read ahead, now and in the reloader's thread: a bad one must stop a start or a
+    reload before anything changes, and a large one takes longer to read than a lease lasts.
+    """
+
+    @functools.lru_cache(maxsize=1)
+    def read_once(file: Path, _version: object) -> Mapping[str, str]:
+        return read_checksums(file)
+
+    def checksums_in(scenario: Scenario) -> Mapping[str, str]:
+        file = checksums_file(scenario, source)
+        return read_once(file, _version_of(file)) if file else {}
+
+    checksums_in(scenario)
+    if read_cluster := reloader.read:
+
+        def read_both() -> Cluster:
+            cluster = read_cluster()
+            checksums_in(cluster.scenario)
+            return cluster
+
+        reloader.read = read_both
+    return checksums_in
+
+
+def _version_of(file: Path) -> tuple[int, ...] | None:
+    """None if it is missing, or is a pipe, which can be read only once."""
+    with contextlib.suppress(OSError):
+        if stat.S_ISREG((status := file.stat()).st_mode):
+            return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return None
 
 
 def host_servers(
@@ -108,6 +153,7 @@ def host_both(
     cluster: Cluster,
     listener: Listener,
     *,
+    source: str,
     policy: str,
     access_log: Path | None,
     monitoring: Monitoring,
@@ -116,7 +162,9 @@ def host_both(
 ) -> None:
     """Until stopped. The scenario of `cluster` must be `on_this_machine`."""
     everything = Selection("file type", None, None)
-    of_queues = gateway_settings(hosting, cluster, everything, *listener.address, access_log)
+    of_queues = gateway_settings(
+        hosting, cluster, everything, source, *listener.address, access_log
+    )
     of_servers = origin_settings(hosting, lambda scenario: scenario.servers, LOOPBACK, seed=0)
     # The queues speak for the process's health, and report the peers that leave.
     of_servers = dataclasses.replace(of_servers, health_file=None)

@@ -117,7 +117,7 @@ def queue(
 
         live.warn_of_ignored_costs(scenario, policy)
         real_files.host_queues(
-            hosting, cluster, selection, host=host, port=port, access_log=access_log
+            hosting, cluster, selection, source=source, host=host, port=port, access_log=access_log
         )
     elif port is not None:
         raise InputError(f"--port is for real files, but the servers of {source} have no url")

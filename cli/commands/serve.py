@@ -153,6 +153,7 @@ def serve(
         Hosting(deployment, lifecycle, reloader),
         cluster,
         gateway,
+        source=given or "serve",
         policy=policy,
         access_log=access_log,
         monitoring=monitoring,
@@ -223,6 +224,7 @@ def _ready_to_serve(
     network: "Scenario", source: str, directory: Path | None, web: WebOptions
 ) -> "Scenario":
     """With absolute paths and the web options, and checked before anything starts."""
+    from whittlecdn.delivery.contract.checksums import checksums_file
     from whittlecdn.delivery.origin.stores import check_files
     from whittlecdn.delivery.service.site import located
 
@@ -230,6 +232,8 @@ def _ready_to_serve(
         raise InputError(f"{source}: `serve` runs at most {MAX_SERVERS} servers")
     servers = {name: located(network, name, source, directory) for name in network.servers}
     check_files(set(servers.values()))
+    if file := checksums_file(network, source):
+        network = network.replaced(web=network.web.model_copy(update={"checksums": str(file)}))
     return web.added_to(network.replaced(servers=servers))
 
 

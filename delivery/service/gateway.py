@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
@@ -52,6 +52,7 @@ class GatewaySettings:
     health_file: Path | None
     local_server_at: Callable[[str], Replier | None] = lambda _: None
     """The server with that url, if it is in this process."""
+    checksums_in: Callable[[Scenario], Mapping[str, str]] = lambda _: {}
 
 
 class GatewayProcess(Service):

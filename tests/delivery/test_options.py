@@ -88,6 +88,7 @@ def test_fifo_under_a_tuned_policy_with_the_monitor(tmp_path):
         ("serve --upstream {url} --immutable pool", "--immutable: 'pool' is not a path"),
         ("serve --upstream {url} --pool-by-length pool", "'pool' is not a path"),
         ("serve --upstream {url} --cache-size=-1GB", "--cache-size: must be 0, or from 1 kB"),
+        ("serve --upstream {url} --port 0 --checksums missing", "missing: cannot read it"),
         ("serve --upstream {url} --cache-size big", "--cache-size: cannot read 'big'"),
         ("serve --upstream {url} --port 0 --policy uniform", "needs every server's rate"),
         ("serve . --connections 2", "need --upstream"),
