@@ -12,6 +12,7 @@ import yaml
 from whittlecdn.agents.defaults import DEFAULT_DRAIN_S
 from whittlecdn.agents.load.speedup import safe_speedup
 from whittlecdn.broker.mosquitto import USERS
+from whittlecdn.delivery.contract.checksums import checksums_file, read_checksums
 from whittlecdn.delivery.origin.stores import check_files
 from whittlecdn.delivery.service.site import is_servable, located
 from whittlecdn.deploy.compose import staging
@@ -64,6 +65,9 @@ def compose_file(
     if is_tuned:
         given[staging.POLICY] = Path(policy)
     given |= (secrets := _secrets(source, scenario))
+    if is_real and (checksums := checksums_file(scenario, source)):
+        read_checksums(checksums)
+        given[staging.CHECKSUMS] = checksums
     for path in given.values():
         if not path.is_file():
             raise InputError(f"{path}: not a regular file, so no container can mount it")

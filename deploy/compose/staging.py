@@ -8,6 +8,7 @@ The `inputs` service runs this as `python -m whittlecdn.agents.compose.staging P
 import sys
 from pathlib import Path
 
+from whittlecdn.delivery.contract.checksums import read_checksums
 from whittlecdn.delivery.service.site import is_servable
 from whittlecdn.deploy.compose.containers import SECRETS, containers_for, relocated, secrets_of
 from whittlecdn.scheduling.errors import InputError
@@ -16,7 +17,7 @@ from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 from whittlecdn.scheduling.storage import read_text, write_atomically
 
 GIVEN, INPUTS = "/given", "/inputs"
-SCENARIO, POLICY = "scenario.toml", "policy.json"
+SCENARIO, POLICY, CHECKSUMS = "scenario.toml", "policy.json", "checksums"
 
 _MAX_SECRET_BYTES = 10_000_000
 
@@ -31,7 +32,21 @@ def stage(given: Path, inputs: Path, pack: int, secrets: Path = Path(SECRETS)) -
             write_atomically(secrets / name, read_text(given / name, _MAX_SECRET_BYTES))
         if is_servable(scenario):
             scenario = relocated(scenario, containers_for(scenario, pack))
+            if scenario.web.checksums:
+                _copy_checksums(given / CHECKSUMS, inputs / CHECKSUMS)
+                web = scenario.web.model_copy(update={"checksums": CHECKSUMS})
+                scenario = scenario.replaced(web=web)
         write_atomically(inputs / SCENARIO, format_scenario(scenario))
+
+
+def _copy_checksums(file: Path, copy: Path) -> None:
+    """A bad file must not replace a good one, or a queue that restarts could not start."""
+    if not file.exists():
+        raise InputError(
+            "web.checksums is new to this Compose file; run `whittlecdn compose` again"
+        )
+    read_checksums(file)
+    write_atomically(copy, file.read_bytes())
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from testkit.processes import whittlecdn
 from tests.deploy.samples import HOSTILE_NAMES, scenario_with, write_site, write_tuned
 from tests.support.compose import CHECKOUT
+from whittlecdn.delivery.contract.checksums import checksums_file
 from whittlecdn.deploy.compose.containers import containers_for
 from whittlecdn.deploy.compose.document import STEADY_RATE_FACTOR, compose_file
 from whittlecdn.deploy.compose.staging import stage
@@ -166,6 +167,48 @@ def test_only_servers_get_the_logins_and_proxies_for_upstreams(tmp_path):
     )
     assert server.credentials_file == "/upstreams/credentials_file-0"
     assert "ann:secret" in Path("upstreams/credentials_file-0").read_text()
+
+
+MIRRORED = """
+servers.a.upstream = "https://a.example/pub"
+files.all = { paths = "/*", servers = "a" }
+"""
+
+
+def test_a_queue_and_its_standby_keep_their_cache_in_one_named_volume():
+    Path("site.toml").write_text(MIRRORED)
+    document = yaml.safe_load(compose_file("site.toml", load_scenario("site.toml"), standby=True))
+    assert "state" in document["volumes"]
+    for name in "queue-all", "standby-all":
+        assert "state:/state" in document["services"][name]["volumes"]
+        assert document["services"][name]["environment"]["WHITTLECDN_STATE_DIR"] == "/state"
+
+
+def test_checksums_reach_the_queues_byte_for_byte_unless_they_are_bad():
+    given, inputs = Path("given"), Path("inputs")
+    given.mkdir()
+    inputs.mkdir()
+    content = f"{'a' * 64}  é.iso\r\n".encode("utf-16")
+    (given / "SUMS").write_bytes(content)
+    (given / "scenario.toml").write_text(MIRRORED + 'web = { checksums = "SUMS", cache_size = 0 }')
+    services = services_of("given/scenario.toml", standby=True)
+    assert binds_of(services["inputs"])["/given/checksums"] == "./given/SUMS"
+    assert all("inputs:/inputs:ro" in services[f"{n}-all"]["volumes"] for n in ("queue", "standby"))
+
+    with pytest.raises(InputError, match="run `whittlecdn compose` again"):
+        stage(given, inputs, 1)
+    (given / "checksums").write_bytes(content)
+    stage(given, inputs, 1)
+    staged = load_scenario("inputs/scenario.toml")
+    assert staged.web.cache_size == 0
+
+    for name in "SUMS", "checksums":
+        (given / name).write_text("nonsense")
+    with pytest.raises(InputError, match="SUMS, line 1"):
+        services_of("given/scenario.toml")
+    with pytest.raises(InputError, match="checksums, line 1"):
+        stage(given, inputs, 1)
+    assert checksums_file(staged, "inputs/scenario.toml").read_bytes() == content
 
 
 def test_directories_that_cannot_be_served_are_named(tmp_path):

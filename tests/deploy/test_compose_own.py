@@ -11,7 +11,7 @@ from urllib.parse import quote
 import pytest
 import yaml
 
-from testkit.downloads import ask, write_file
+from testkit.downloads import ask, checksum, write_file
 from testkit.processes import wait_for
 from tests.deploy.samples import CONTENTS, HOSTILE_NAMES, scenario_with, write_site, write_tuned
 from tests.support.compose import (
@@ -107,9 +107,12 @@ def test_an_upstream_with_a_login_is_served_and_the_queue_has_somewhere_to_remem
     content = write_file(tmp_path / "www/pub/file", 2_000_000)
     (tmp_path / "logins").write_text("http://origin:8000 ann:secret")
     (tmp_path / "logins").chmod(0o600)
+    (tmp_path / "SUMS").write_text(f"{checksum(content)}  file\n")
+    (tmp_path / "SUMS").chmod(0o600)
     (tmp_path / "site.toml").write_text("""
         servers.m = { upstream = "http://origin:8000/pub", credentials_file = "logins" }
         files.all = { paths = "/*", servers = "m" }
+        web.checksums = "SUMS"
     """)
     document = yaml.safe_load(write_compose_file(tmp_path, "site.toml"))
     document["services"]["origin"] = {
