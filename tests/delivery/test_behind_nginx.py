@@ -1,11 +1,11 @@
 """`whittlecdn serve` behind a real nginx, configured by the very block that the manual gives."""
 
 import contextlib
-import hashlib
 import re
 import subprocess
 import sys
-from random import Random
+import time
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -18,7 +18,9 @@ from tests.support.manual import page
 pytestmark = pytest.mark.slow
 
 NAME = "mirror.example"
-SLICE = 2**20
+PARTIAL_FILE, RECEIVE_ERROR = 18, 56
+"""Exit codes of curl."""
+MB = 10**6
 
 
 def manual_block(replacements):
@@ -30,7 +32,7 @@ def manual_block(replacements):
 
 
 class Front:
-    """nginx with an empty cache. It outlives any `serve` behind it."""
+    """nginx, which outlives any `serve` behind it."""
 
     def __init__(self, home, www, needs, stack):
         needs("nginx")
@@ -46,7 +48,6 @@ class Front:
             {
                 "127.0.0.1:8080": f"127.0.0.1:{self._inner}",
                 "listen 443": f"listen 127.0.0.1:{self._outer}",
-                "/var/cache/whittlecdn-nginx": home / "cache",
                 "/etc/ssl/certs/mirror.pem": self._certificate,
                 "/etc/ssl/private/mirror.key": key,
             }
@@ -55,30 +56,36 @@ class Front:
 
     @contextlib.contextmanager
     def serving(self):
-        """Gives a list that holds this run's access log once `serve` has stopped."""
+        """Gives a list that holds the access log once `serve` has stopped."""
         options = f"--port={self._inner}", "--trusted-proxy=127.0.0.1", "--rate=500MB/s"
         lines = []
         with serve(self._www, *options, f"--access-log={self._log}") as (process, _):
             yield lines
             assert "Traceback" not in process.stderr
         lines += self._log.read_text().splitlines()
-        self._log.unlink()
 
-    def download(self, target, *options):
-        """The checksum of what curl gets over TLS."""
+    def begin(self, target, *options):
+        """curl, over TLS. It stalls whenever its output is not read."""
         command = [self._curl, "--disable", "-sSfL", "--noproxy", "*", *options]
         command += ["--cacert", self._certificate, "--resolve", f"{NAME}:{self._outer}:127.0.0.1"]
-        command += [f"https://{NAME}:{self._outer}{target}"]
-        command += ["--max-time", str(PATIENCE_S)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as curl:
-            digest, told = hashlib.file_digest(curl.stdout, "sha256"), curl.stderr.read()
-        assert curl.returncode == 0, told.decode() + self._nginx.stderr[-3000:]
-        return digest.hexdigest()
+        command += [f"https://{NAME}:{self._outer}{target}", "--max-time", str(PATIENCE_S)]
+        return subprocess.Popen(command, stdout=subprocess.PIPE)
+
+    def download(self, target, *options):
+        with self.begin(target, *options) as curl:
+            body = curl.stdout.read()
+        assert curl.returncode == 0, self._nginx.stderr[-3000:]
+        return body
+
+    def temporary_files(self):
+        """nginx unlinks them at once, so they show only among its descriptors."""
+        links = Path(f"/proc/{self._nginx.pid}/fd").iterdir()
+        return [link for link in links if "/proxy/" in str(link.resolve())]
 
 
 @pytest.fixture
 def www(tmp_path):
-    (tmp_path / "www/releases").mkdir(parents=True)
+    (tmp_path / "www").mkdir()
     return tmp_path / "www"
 
 
@@ -88,56 +95,44 @@ def front(tmp_path, www, needs):
         yield Front(tmp_path, www, needs, stack)
 
 
-def slices_in(log):
-    return sum('" 206 ' in line for line in log)
-
-
-def test_a_large_file_arrives_whole_in_slices_and_then_from_the_cache(front, www):
-    expected = checksum(write_file(www / "releases/big 1.iso", 96 * SLICE - 12_345))
-    with front.serving() as log:
-        assert front.download("/releases/big%201.iso") == expected
-    assert slices_in(log) == 96
-    # With `serve` stopped, only the cache can answer.
-    assert front.download("/releases/big%201.iso") == expected
-
-
-def test_slices_from_before_and_after_a_restart_make_one_file(front, www):
-    # Too large to be read for a digest before the first answer, which must not change its ETag.
-    half, digest = 132, hashlib.sha256()
-    with (www / "releases/huge.iso").open("wb") as file:
-        for number in range(2 * half):
-            if number == half:
-                first_half = digest.hexdigest()
-            block = Random(number).randbytes(SLICE // 16) * 16
-            file.write(block)
-            digest.update(block)
+def test_files_and_their_ranges_arrive_over_tls(front, www):
+    content = write_file(www / "big 1.iso", 3 * MB)
+    write_file(www / "folder/index.html", 0)
     with front.serving():
-        assert front.download("/releases/huge.iso", f"-r0-{half * SLICE - 1}") == first_half
-    with front.serving() as log:
-        assert front.download("/releases/huge.iso") == digest.hexdigest()
-    assert slices_in(log) == half
+        assert checksum(front.download("/big%201.iso")) == checksum(content)
+        assert checksum(front.download("/big%201.iso", f"-r{MB}-")) == checksum(content[MB:])
+        parts = front.download("/big%201.iso", "-r0-99,-100")
+        assert content[:100] in parts and content[-100:] in parts and len(parts) < 1000
+        # The redirect must lead back through nginx.
+        assert front.download("/folder", "--proto-redir", "=https") == b""
 
 
-def test_empty_late_and_replaced_files_are_not_spoilt_by_the_cache(front, www):
-    write_file(www / "releases/empty", 0)
-    with front.serving():
-        # nginx asks for a range even of an empty file, and would pass a 416 on.
-        assert front.download("/releases/empty") == checksum(b"")
-        with pytest.raises(AssertionError, match="error: 404"):
-            front.download("/releases/late")
-        late = write_file(www / "releases/late", 1000)
-        assert front.download("/releases/late") == checksum(late)
-        for size in (3 * SLICE, 2 * SLICE):
-            latest = write_file(www / "next", size, seed=size)
-            (www / "next").replace(www / "latest.iso")
-            assert front.download("/latest.iso") == checksum(latest)
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_large_file_waits_for_a_stalled_client_without_a_temporary_file(front, www):
+    content = write_file(www / "big.iso", 96 * MB)
+    with front.serving(), front.begin("/big.iso") as curl:
+        start = curl.stdout.read(MB)
+        time.sleep(1)
+        assert not front.temporary_files()
+        assert checksum(start + curl.stdout.read()) == checksum(content)
+        assert curl.wait() == 0
+
+
+def test_a_download_that_serve_resets_does_not_look_complete(front, www):
+    content = write_file(www / "big.iso", 96 * MB)
+    with front.serving(), front.begin("/big.iso") as curl:
+        got = curl.stdout.read(MB)
+        # In place, so that no server has the rest of the old bytes.
+        write_file(www / "big.iso", 96 * MB, seed=1)
+        got += curl.stdout.read()
+        assert curl.wait() in {PARTIAL_FILE, RECEIVE_ERROR}
+    assert len(got) < len(content) and content.startswith(got)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="connects from a second loopback address")
 def test_the_log_names_the_client_and_not_whoever_it_claims_to_be(front, www):
     options = "--interface", "127.0.0.2", "--header", "X-Forwarded-For: 127.0.0.3"
-    contents = {path: write_file(www / path, 1000) for path in ("releases/notes", "notes")}
+    content = write_file(www / "notes", 1000)
     with front.serving() as log:
-        for path, content in contents.items():
-            assert front.download(f"/{path}", *options) == checksum(content)
-    assert [("127.0.0.2" in line, "127.0.0.3" in line) for line in log] == [(True, False)] * 2
+        assert front.download("/notes", *options) == content
+    assert [("127.0.0.2" in line, "127.0.0.3" in line) for line in log] == [(True, False)]
