@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Unpack
 
 from whittlecdn.evaluation.bound import Bound, lower_bound
+from whittlecdn.evaluation.cache_savings import CacheSavings, cache_savings
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed, by_client_speed
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
@@ -36,6 +37,7 @@ from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
 from whittlecdn.scheduling.units import seconds
+from whittlecdn.workload.trace import Trace
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
@@ -127,6 +129,7 @@ def _concluded(
         verdict=verdict(experiment, entries, best, balancer, speeds),
         recommended=best,
         client_speeds=speeds,
+        cache=_cache(experiment),
         bound=_bound(experiment, entries.values()),
         policies=entries,
         gap_to=gap_to,
@@ -141,6 +144,12 @@ def _concluded(
         delay=experiment.delay,
         experiment=experiment,
     )
+
+
+def _cache(experiment: Experiment) -> CacheSavings | None:
+    if not isinstance(experiment.workload, Trace):
+        return None  # Other requests have no paths.
+    return cache_savings(experiment.workload, experiment.seed, experiment.window.duration)
 
 
 def _bound(experiment: Experiment, entries: Iterable[Entry]) -> Bound | None:

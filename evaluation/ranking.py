@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.evaluation.bound import Bound
+from whittlecdn.evaluation.cache_savings import CacheSavings
 from whittlecdn.evaluation.client_speeds import ClientSpeed
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment, Simulation
@@ -51,6 +52,8 @@ class Ranking(BaseModel):
     """The policy that the verdict is about: the cheapest that runs live."""
     client_speeds: list[ClientSpeed]
     """Its gain as clients get slower. Only for a trace without a client rate."""
+    cache: CacheSavings | None = None
+    """Only for a trace. Every time and cost is for misses, whatever a cache would save."""
     bound: Bound | None
     """None if even the bound's queues outgrow the simulator."""
     policies: dict[str, Entry]

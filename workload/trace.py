@@ -77,6 +77,11 @@ class Trace:
         for _, chosen in self._arrivals(seed, replication):
             yield from map(self._paths.__getitem__, self._path_numbers[chosen].tolist())
 
+    def numbered(self, seed: int, duration: float = math.inf) -> tuple[Ints, Floats]:
+        """For each request of `blocks` within `duration`, a number for its path, and its size."""
+        order = np.concatenate([at[times < duration] for times, at in self._arrivals(seed, 0)])
+        return self._path_numbers[order], self._sizes[order]
+
     def _arrivals(self, seed: int, replication: int) -> Iterator[tuple[Floats, Ints]]:
         """Block by block, the times once spread within their second, and whose they are."""
         rng = np.random.default_rng([seed, replication])
