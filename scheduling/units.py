@@ -98,10 +98,15 @@ def figure(value: float | None, digits: int = 5) -> str:
     return f"{value:,.0f}" if 10**digits - 1 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def format_size(size: float) -> str:
+    """Bytes, as `parse_size` reads them."""
+    power = sum(size >= 999.5 * 1000**step for step in range(len(_PREFIXES)))
+    return f"{figure(size / 1000**power, 3)} {['', *'kMGTP'][power]}B"
+
+
 def format_rate(rate: float) -> str:
     """Bytes per second, as `parse_rate` reads them."""
-    power = sum(rate >= 999.5 * 1000**step for step in range(len(_PREFIXES)))
-    return f"{figure(rate / 1000**power, 3)} {['', *'kMGTP'][power]}B/s"
+    return f"{format_size(rate)}/s"
 
 
 def _spaced(text: str) -> str:

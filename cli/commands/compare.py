@@ -53,13 +53,12 @@ def compare(
         output.print_json(comparison)
     else:
         output.stdout.print(f"{comparison.verdict}\n", style="bold")
-        for text in rows.client_speed_table(comparison), rows.policy_table(comparison):
-            if text:
-                table = output.table(*text.headings)
-                table.padding = (0, 0, 0, 1)
-                for row in text.rows:
-                    table.add_row(*row)
-                output.stdout.print(table, "")
+        for text in rows.tables(comparison):
+            table = output.table(*text.headings)
+            table.padding = (0, 0, 0, 1)
+            for row in text.rows:
+                table.add_row(*row)
+            output.stdout.print(table, "")
         output.stdout.print("\n".join(rows.notes(comparison)))
     if csv:
         comparison.save_csv(csv)

@@ -61,7 +61,7 @@ def _rendered(template: str, ranking: Ranking, **more: object) -> str:
     )
     return environment.get_template(template).render(
         verdict=ranking.verdict,
-        tables=filter(None, [rows.client_speed_table(ranking), rows.policy_table(ranking)]),
+        tables=rows.tables(ranking),
         notes=rows.notes(ranking),
         **more,
     )

@@ -2,11 +2,12 @@
 
 import csv
 import io
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
 from whittlecdn.evaluation.ranking import Entry, Ranking
-from whittlecdn.scheduling.units import figure, format_rate
+from whittlecdn.scheduling.units import figure, format_rate, format_size
 
 _NOTABLE_ERROR = 1e-3
 _BOUND_NOTE = (
@@ -21,6 +22,11 @@ class TextTable(NamedTuple):
 
     headings: list[str]
     rows: list[list[str]]
+
+
+def tables(ranking: Ranking) -> list[TextTable]:
+    every = client_speed_table(ranking), policy_table(ranking), cache_table(ranking)
+    return [table for table in every if table]
 
 
 def policy_table(ranking: Ranking) -> TextTable:
@@ -53,10 +59,18 @@ def client_speed_table(ranking: Ranking) -> TextTable | None:
     return TextTable(headings, rows) if rows else None
 
 
+def cache_table(ranking: Ranking) -> TextTable | None:
+    if not ranking.cache:
+        return None
+    rows = [[format_size(s.cache_size), f"{s.saved_share:.1%}"] for s in ranking.cache.sizes]
+    return TextTable(["cache size", "bytes saved"], rows)
+
+
 def notes(ranking: Ranking) -> list[str]:
     runs = f"{ranking.replications} × {figure(ranking.duration, 5)} s"
     delay = f", delay {ranking.delay:g} s" if ranking.delay else ""
     return [
+        *_cache_notes(ranking),
         f"Simulated: {runs}, order {ranking.experiment.discipline}{delay}, "
         f"seed {ranking.seed}, the same requests for every policy. "
         "Times are in seconds and always simulated.",
@@ -87,6 +101,23 @@ def as_csv(ranking: Ranking) -> str:
         label = f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
         writer.writerow([label, *entry.model_dump().values(), ranking.version])
     return text.getvalue()
+
+
+def _cache_notes(ranking: Ranking) -> Iterator[str]:
+    if not (cache := ranking.cache):
+        return
+    yield "All times and costs are for misses, as if nothing were cached."
+    yield (
+        f"The log asks for {format_size(cache.requested_bytes)}, of which "
+        f"{format_size(cache.distinct_bytes)} are distinct. A cache of "
+        f"{format_size(cache.sizes[-1].cache_size)} holds them all, so no larger one saves more. "
+        "Each cache starts empty, and no file changes."
+    )
+    if cache.replayed_share < 1:
+        yield (
+            "The savings are estimated from a sample of the paths, which has "
+            f"{figure(100 * cache.replayed_share, 3)}% of the requests."
+        )
 
 
 def _cells(entry: Entry) -> list[str]:

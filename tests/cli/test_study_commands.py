@@ -101,6 +101,37 @@ def test_compare_replays_a_log_into_a_table_and_files(replay, tmp_path):
     assert len((tmp_path / "r.csv").read_text().splitlines()) == 3
 
 
+def test_compare_says_what_a_cache_would_save_and_that_times_are_for_misses(replay, tmp_path):
+    with replay[-1].open("a") as log:
+        log.write("1710500030.5,GET,/large,200,900\n")
+    options = "compare", *replay, "--policy", "whittle"
+    assert as_json(*options)["cache"] == {
+        "requested_bytes": 2000,
+        "distinct_bytes": 1100,
+        "replayed_share": 1,
+        "sizes": [
+            {"cache_size": 10_000, "saved_share": 0},
+            {"cache_size": 30_000, "saved_share": 0.45},
+        ],
+    }
+    terminal = printed(*options, "--html", tmp_path / "r.html")
+    for text in terminal, re.sub("<.*?>", " ", (tmp_path / "r.html").read_text()):
+        words = " ".join(text.split())
+        assert "10 kB 0.0% 30 kB 45.0%" in words
+        assert "for misses, as if nothing were cached" in words
+        assert "asks for 2 kB, of which 1.1 kB are distinct" in words
+        assert "sample" not in words
+    assert "cache" not in printed("compare", "pair", "--policy", "whittle", "--duration", 100)
+
+
+def test_compare_says_when_the_savings_come_from_a_sample(replay, monkeypatch):
+    monkeypatch.setattr("whittlecdn.evaluation.cache_savings._SAMPLE_REQUESTS", 500)
+    with replay[-1].open("a") as log:
+        log.writelines(f"{1710500010 + n},GET,/{n},200,10\n" for n in range(4000))
+    words = " ".join(printed("compare", *replay, "--policy", "whittle").split())
+    assert re.search(r"from a sample of the paths, which has 2[\d.]+% of the requests", words)
+
+
 def test_compare_refuses_an_output_path_before_it_works(tmp_path):
     done = whittlecdn("compare", "ring", "--duration", 1e9, "--html", tmp_path / "no" / "r.html")
     assert done.returncode == 2
