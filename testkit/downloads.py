@@ -4,14 +4,13 @@ import contextlib
 import hashlib
 import http.client
 import re
-import socket
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from testkit.processes import PATIENCE_S, Process, wait_for
-from whittlecdn.broker.embedded import LOOPBACK
+from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 
 class Reply(NamedTuple):
@@ -35,9 +34,7 @@ def checksum(content):
 
 def free_urls(names):
     """A different free port on loopback for each name."""
-    with contextlib.ExitStack() as stack:
-        held = {name: stack.enter_context(socket.create_server((LOOPBACK, 0))) for name in names}
-        return {name: f"http://{LOOPBACK}:{each.getsockname()[1]}" for name, each in held.items()}
+    return {name: f"http://{LOOPBACK}:{free_port()}" for name in names}
 
 
 def connect(url):
