@@ -9,6 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from whittlecdn.cli import output
 from whittlecdn.cli.commands import (
+    cache,
     check,
     compare,
     compose,
@@ -56,7 +57,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
-    *(run, serve, compose, hosts, load, monitor),
+    *(run, serve, cache, compose, hosts, load, monitor),
     *(compare, solve, simulate, tune, index),
     *(check, fit, generate),
 ):

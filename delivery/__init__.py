@@ -7,9 +7,10 @@ To follow a request, read `contract/{versions,reply}.py`, the top of `contract/w
     http/listener.py, service/gateway.py       accept it; `deploy/real_files.py` has set them up
     transfer/queues.py, frontend/handler.py    route it to a queue
     frontend/{files,sender}.py, http/semantics.py    resolve, plan, open, send; sending pulls bytes
+    cache/__init__.py                          wraps resolving and opening, and has its own map
     servers/{profile,link}.py                  what is known of each server
     resolve/{resolver,lookup,ask,vote,resolution}.py    path -> descriptor; the lookup lives on
-    body/{opener,pooled,sources}.py            descriptor -> one stream of bytes
+    body/{opener,pooled,sources,verification}.py    descriptor -> one stream of bytes
     transfer/{download,piece,piece_scheduler,assignment,flow_control,dispatcher,fetch}.py
     servers/client.py                          lookups and pieces both leave here
     origin/{store,responder,pacer}.py          a server answers, at its rate

@@ -15,7 +15,7 @@ from whittlecdn.agents.runtime.sockets import Listener
 from whittlecdn.broker.address import LOOPBACK
 from whittlecdn.delivery.contract.checksums import checksums_file, read_checksums
 from whittlecdn.delivery.frontend.access_log import AccessLog
-from whittlecdn.delivery.service.combined import CombinedProcess
+from whittlecdn.delivery.service.combined import CombinedProcess, OnReady
 from whittlecdn.delivery.service.gateway import GatewaySettings, gateway_process
 from whittlecdn.delivery.service.origin import OriginSettings, origin_process
 from whittlecdn.delivery.service.site import located, port_of
@@ -158,7 +158,7 @@ def host_both(
     access_log: Path | None,
     monitoring: Monitoring,
     warn: Warn,
-    on_ready: Callable[[], None],
+    on_ready: OnReady,
 ) -> None:
     """Until stopped. The scenario of `cluster` must be `on_this_machine`."""
     everything = Selection("file type", None, None)

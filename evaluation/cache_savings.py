@@ -11,11 +11,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from whittlecdn.scheduling.arrays import Floats, Ints
-from whittlecdn.scheduling.eviction import Segment, evict, footprint, promote
+from whittlecdn.scheduling.eviction import BLOCK_BYTES, Segment, evict, footprint, promote
 from whittlecdn.workload.requests import DEFAULT_SEED
 from whittlecdn.workload.trace import Trace
 
-_BLOCK_BYTES = 256 * 1024
 _CAPACITIES = 5
 _SAMPLE_REQUESTS, _SAMPLE_PATHS = 250_000, 1000
 """A sample has at least about this many of each."""
@@ -129,7 +128,7 @@ def _replayed(paths: Ints, sizes: Floats, lengths: Floats, weights: Floats, capa
                 saved += weight * min(size, kept)
                 promote(segments, path, capacity)
             if size > kept and footprint(int(length)) <= capacity:
-                kept = prefixes[path] = min(size + -size % _BLOCK_BYTES, length)
+                kept = prefixes[path] = min(size + -size % BLOCK_BYTES, length)
                 segments.put(path, round(weight * footprint(int(kept))))
                 for victim in evict(segments, capacity, in_use=(path,)):
                     del prefixes[victim]

@@ -10,6 +10,9 @@ from typing import Protocol, TypeVar
 
 Key = TypeVar("Key")
 
+BLOCK_BYTES = 2**18
+"""A cache keeps a file in aligned blocks of this size."""
+
 _PROTECTED_SHARE = 0.8
 _DISK_BLOCK_BYTES, _RECORD_BYTES = 4096, 1024
 
@@ -49,20 +52,15 @@ def most_kept(size: int, capacity: int) -> int:
 def promote(segments: Segments[Key], key: Key, capacity: int) -> None:
     """For an entry that has been asked for again."""
     segments.move_to_end(key, Segment.PROTECTED)
-    _demote(segments, capacity)
+    while segments.size(Segment.PROTECTED) > capacity * _PROTECTED_SHARE:
+        segments.move_to_end(next(segments.oldest_first(Segment.PROTECTED)), Segment.PROBATION)
 
 
 def evict(segments: Segments[Key], capacity: int, in_use: Container[Key] = ()) -> Iterator[Key]:
     """Removes entries until the rest fit, or are all in use. It yields each that it removes."""
-    _demote(segments, capacity)
     while sum(map(segments.size, Segment)) > capacity:
         keys = (key for segment in Segment for key in segments.oldest_first(segment))
         if (victim := next((key for key in keys if key not in in_use), None)) is None:
             return
         segments.remove(victim)
         yield victim
-
-
-def _demote(segments: Segments[Key], capacity: int) -> None:
-    while segments.size(Segment.PROTECTED) > capacity * _PROTECTED_SHARE:
-        segments.move_to_end(next(segments.oldest_first(Segment.PROTECTED)), Segment.PROBATION)

@@ -116,6 +116,7 @@ def serve(
     from whittlecdn.deploy.real_files import host_both
     from whittlecdn.scheduling.scenario_file import format_scenario
     from whittlecdn.scheduling.storage import write_atomically
+    from whittlecdn.scheduling.units import format_size
 
     if given and (servers, rate, replicas, mirrors) != (None, None, None, UpstreamOptions()):
         raise InputError(
@@ -149,6 +150,11 @@ def serve(
     if save_scenario:
         write_atomically(save_scenario, format_scenario(scenario))
 
+    def announce(cache_size: int, cache_directory: Path) -> None:
+        if cache_size:
+            output.say(f"Caching up to {format_size(cache_size)} in {cache_directory}")
+        output.say(f"Serving {_sources(scenario, directory)} at {gateway.url}/")
+
     host_both(
         Hosting(deployment, lifecycle, reloader),
         cluster,
@@ -158,7 +164,7 @@ def serve(
         access_log=access_log,
         monitoring=monitoring,
         warn=output.warn,
-        on_ready=lambda: output.say(f"Serving {_sources(scenario, directory)} at {gateway.url}/"),
+        on_ready=announce,
     )
 
 

@@ -1,1 +1,1 @@
-"""A descriptor's bytes as one stream: `pooled` from its `sources`, or else `whole` from one."""
+"""A descriptor's bytes as one stream: `pooled` or `whole`, verified, and if need be repaired."""

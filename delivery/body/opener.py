@@ -1,4 +1,4 @@
-"""Turning a descriptor into one stream of bytes, through which every file's body passes."""
+"""Turning a descriptor into one stream of bytes, through which all that servers send passes."""
 
 import contextlib
 import sys
@@ -7,8 +7,9 @@ from collections.abc import AsyncGenerator, Sequence
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.body.pooled import PooledBody
 from whittlecdn.delivery.body.sources import SourceTracker
+from whittlecdn.delivery.body.verification import Verifier, verified
 from whittlecdn.delivery.body.whole import whole_body
-from whittlecdn.delivery.contract.errors import DeliveryError, VersionLostError
+from whittlecdn.delivery.contract.errors import DeliveryError, VersionLostError, WrongBytesError
 from whittlecdn.delivery.contract.reply import Bytes
 from whittlecdn.delivery.contract.wire import FIRST_BYTES
 from whittlecdn.delivery.resolve.resolution import Descriptor
@@ -16,39 +17,69 @@ from whittlecdn.delivery.transfer.dispatcher import Dispatcher
 from whittlecdn.delivery.transfer.download import Download
 
 
-async def open_body(
+def open_body(
     descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
 ) -> AsyncGenerator[Bytes, None]:
-    """The spans' bytes in order; with no spans, all of a file of unknown length.
+    """For one client: the spans' bytes in order, or with no spans, a file of unknown length.
 
     They are of the descriptor's content, or it raises `DeliveryError` before the last of them.
     """
-    version, resolution = descriptor.version, descriptor.resolution
+    chunks, size = _for_one_client(descriptor, spans, queue, request), descriptor.version.copy.size
+    is_whole = size is None or spans[0] == range(size)
+    # A lookup has itself verified a file that it fetched all of.
+    if is_whole and len(descriptor.first_bytes) != size and (digest := descriptor.digest):
+        return verified(chunks, Verifier(digest))
+    return chunks
+
+
+def download_of(descriptor: Descriptor, spans: Sequence[range], request: str) -> Download:
+    # A body of unknown length counts in the queue as one byte.
+    spans, sources = spans or [range(1)], descriptor.version.sources
+    download = Download(request, descriptor.path, spans, sources, clock())
+    download.preload(descriptor.first_bytes, clock())
+    # A stalled download is given no turn, and the queue does not bid for it.
+    download.stalled = not descriptor.is_seekable
+    return download
+
+
+async def fetch_body(
+    descriptor: Descriptor, download: Download, queue: Dispatcher
+) -> AsyncGenerator[Bytes, None]:
+    """The download's bytes in order. It ends early if the download is shortened."""
+    async with contextlib.aclosing(_fetch(descriptor, download, queue)) as chunks:
+        async for data in chunks:
+            if descriptor.is_refuted:
+                raise WrongBytesError
+            yield data
+
+
+async def _for_one_client(
+    descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
+) -> AsyncGenerator[Bytes, None]:
+    version = descriptor.version
     # Digests are worth their cost if they let a large body be pooled, or if the validators
     # would otherwise change with the loss of a replica.
     if version.undecided and (sum(map(len, spans)) > FIRST_BYTES or version.has_several_dates):
-        resolution.compare(version)
+        descriptor.resolution.compare(version)
     if len(spans) == 1 and (data := _at_hand(descriptor, spans[0], queue)):
         queue.count_served(request, len(data))
         yield data
         return
-    async with contextlib.aclosing(_fetch(descriptor, spans, queue, request)) as chunks:
-        async for data in chunks:
-            if any(copy.stamp in resolution.lookup.refuted for copy in version.holders.values()):
-                raise VersionLostError("other mirrors show that the file is wrong")
-            yield data
+    download = download_of(descriptor, spans, request)
+    leave = queue.admit(request, download.size)
+    try:
+        async with contextlib.aclosing(fetch_body(descriptor, download, queue)) as chunks:
+            async for data in chunks:
+                yield data
+    finally:
+        leave(download.finished)
 
 
 async def _fetch(
-    descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
+    descriptor: Descriptor, download: Download, queue: Dispatcher
 ) -> AsyncGenerator[Bytes, None]:
     """In pieces from all the sources, and whatever that leaves from one whole response."""
-    path, version, holders = descriptor.path, descriptor.version, descriptor.version.holders
-    # A body of unknown length counts in the queue as one byte.
-    download = Download(request, path, spans or [range(1)], version.sources, clock())
-    download.preload(descriptor.first_bytes, clock())
-    # A stalled download is given no turn, and the queue does not bid for it.
-    download.stalled = not descriptor.is_seekable
+    version, holders, spans = descriptor.version, descriptor.version.holders, download.spans
     with queue.holding(download) as progress:
         if descriptor.is_seekable:
             sources = SourceTracker(download, descriptor, queue)
@@ -60,13 +91,13 @@ async def _fetch(
                 return
             except DeliveryError as error:
                 # With nothing sent yet, the response had better start over.
-                is_early = isinstance(error, VersionLostError) and not download.position
+                is_early = isinstance(error, VersionLostError) and download.may_start_over
                 if is_early or len(spans) > 1 or not (holders := sources.version.resumable):
                     raise
             download.stalled = True
             queue.reschedule(download)
-        rest = spans[0][download.position :] if spans else range(sys.maxsize)
-        whole = whole_body(queue.client, path, holders, version.evidence, rest)
+        rest = range(sys.maxsize) if version.copy.size is None else spans[0][download.position :]
+        whole = whole_body(queue.client, descriptor.path, holders, version.evidence, rest)
         async with contextlib.aclosing(whole):
             async for data in whole:
                 download.position += len(data)

@@ -28,13 +28,13 @@ class PooledBody:
     async def chunks(self, progress: asyncio.Event) -> AsyncGenerator[Bytes, None]:
         download, tracking = self._download, asyncio.create_task(self._sources.track())
         tracking.add_done_callback(lambda _: progress.set())
-        (listeners := self._sources.resolution.listeners).append(self._sources.adopt)
+        (listeners := self._sources.resolution.listeners)[self] = self._sources.adopt
         try:
             while not download.finished:
                 while not (data := download.take(_WRITE_BYTES)):
                     if tracking.done():
                         tracking.result()
-                    if not (download.sources or download.position):
+                    if not download.sources and download.may_start_over:
                         raise VersionLostError
                     download.stalled = False
                     self._queue.reschedule(download)
@@ -50,7 +50,7 @@ class PooledBody:
                     self._writing_since = NEVER
                     self._queue.stalled.on_resumed(download)
         finally:
-            listeners.remove(self._sources.adopt)
+            del listeners[self]
             tracking.cancel()
 
     def _check_for_stall(self) -> None:

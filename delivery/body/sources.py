@@ -80,7 +80,7 @@ class SourceTracker:
     def _is_source(self, server: str) -> bool:
         link, download = self._links[server], self._download
         # Until the first byte, another server's file will do in place of a silent one's.
-        may_start_over = not download.position and len(self.resolution.lookup.copies) > 1
+        may_start_over = download.may_start_over and len(self.resolution.lookup.copies) > 1
         is_silent = may_start_over and link.is_silent(clock(), PATIENT_S + link.expected_s)
         return server in download.sources and not (link.is_down or is_silent)
 
@@ -97,7 +97,7 @@ class SourceTracker:
         download, version = self._download, self.version
         download.on_failure(clock())
         # With nothing sent yet, the response can start over from whatever the others hold.
-        if not download.position:
+        if download.may_start_over:
             raise VersionLostError
         if await self._switch_copy():
             return

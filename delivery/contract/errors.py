@@ -19,6 +19,13 @@ class VersionLostError(DeliveryError):
         super().__init__(why)
 
 
+class WrongBytesError(VersionLostError):
+    """Bytes that were fetched, and may have been sent, have turned out not to be the file's."""
+
+    def __init__(self, why: str = "other mirrors show that the file is wrong") -> None:
+        super().__init__(why)
+
+
 class NoServerError(DeliveryError):
     """The servers that may have the content do not answer."""
 

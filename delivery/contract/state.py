@@ -18,25 +18,31 @@ MAX_STORED = 1_000_000
 _FILE_NAME = "cache-1.sqlite"
 _MOST_IN_MEMORY = 50_000
 _LOCK_WAIT_MS, _LOCK_WAIT_AT_START_MS = 50, 2000
-_DAMAGED = {sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB}
+_DAMAGED = {"SQLITE_CORRUPT", "SQLITE_CORRUPT_INDEX", "SQLITE_NOTADB"}
 
 
-def _default_state_dir() -> Path:
+def default_state_dir() -> Path:
     cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     return Path(cache, "whittlecdn")
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether it shows that a database is beyond use."""
+    return getattr(error, "sqlite_errorname", None) in _DAMAGED
 
 
 class PersistentCache:
     """Strings by key, in memory and in a database that all the machine's processes share."""
 
     def __init__(self, state_dir: Path | None, log: Log) -> None:
-        self._file = file = (state_dir or _default_state_dir()) / _FILE_NAME
+        self._file = file = (state_dir or default_state_dir()) / _FILE_NAME
         self._log = log
         self._recent = LRUCache[str, str](_MOST_IN_MEMORY)
         self._has_warned = False
         self._database: sqlite3.Connection | None = None
         try:
             file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            file.touch(mode=0o600)
             self._database = _connect(file)
         except (OSError, sqlite3.Error) as error:
             self._report(error)
@@ -65,7 +71,7 @@ class PersistentCache:
             return None
 
     def _report(self, error: Exception) -> None:
-        if getattr(error, "sqlite_errorcode", None) in _DAMAGED:
+        if is_damage(error):
             # The next start makes a new one.
             self._database = None
             with contextlib.suppress(OSError):

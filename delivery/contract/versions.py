@@ -13,6 +13,8 @@ from typing import Self
 
 from blake3 import blake3
 
+from whittlecdn.delivery.contract.digests import SHA256, Digest
+
 BLAKE3 = "blake3"
 """The digest that our own servers compute."""
 MAX_SAMPLE_BYTES = 2**20
@@ -85,6 +87,17 @@ class Copy:
     def without_etag_digest(self) -> Self:
         """An ETag that looks like an MD5 need not be one: S3's are not, under SSE-KMS."""
         return replace(self, digests={k: v for k, v in self.digests.items() if k != "etag"})
+
+    def with_checksum(self, checksum: str) -> Self:
+        """As if it stated that SHA-256. So do the other copies, which makes them all alike."""
+        return replace(self, digests=self.without_etag_digest().digests | {SHA256: checksum})
+
+    def contradicts(self, first_bytes: bytes, checksum: str | None) -> bool:
+        """Whether it states another SHA-256, or those are all its bytes and fail its digest."""
+        if checksum and self.digests.get(SHA256, checksum) != checksum:
+            return True
+        digest = Digest(SHA256, checksum) if checksum else Digest.among(self.digests)
+        return bool(digest and len(first_bytes) == self.size and not digest.is_of(first_bytes))
 
     def shows_changes(self, evidence: Evidence) -> bool:
         """Whether two responses with this stamp can be trusted to be of the same content."""

@@ -16,6 +16,7 @@ from urllib.parse import quote, unquote
 from pydantic import TypeAdapter
 
 from whittlecdn.delivery.contract.versions import BLAKE3, Copy
+from whittlecdn.scheduling.eviction import BLOCK_BYTES
 from whittlecdn.scheduling.routing import MAX_PATH_LENGTH, Router
 from whittlecdn.scheduling.scenario import MAX_REVISION_DIGITS, Scenario
 
@@ -60,7 +61,7 @@ HEALTH_TARGET = "/?whittlecdn-health"
 """A query never names a file, so this hides none."""
 INDEX_PAGE = "index.html"
 MAX_TRICKLE_BYTES = 4096
-FIRST_BYTES = 2**18
+FIRST_BYTES = BLOCK_BYTES
 """How much of a file an upstream's lookup fetches. A file no larger takes just that request."""
 MAX_PIECE_BYTES, MAX_SLICE_BYTES = 2**22, 2**20
 PIECE_S, LONGEST_PIECE_S = 0.01, 0.1

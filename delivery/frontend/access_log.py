@@ -13,6 +13,7 @@ from typing import BinaryIO
 from aiohttp import web
 
 from whittlecdn.agents.agent import Log
+from whittlecdn.delivery.contract.errors import DeliveryError
 from whittlecdn.delivery.contract.wire import FORWARDED, REQUEST_ID
 from whittlecdn.scheduling.errors import InputError
 
@@ -31,6 +32,8 @@ class AccessRecord:
     arrived_at: float = field(default_factory=time.time)
     status: int = CLIENT_HUNG_UP
     body_bytes: int = 0
+    error: DeliveryError | None = None
+    """Why its body was broken off."""
     forwarded: bool = False
     """Answered by another process, which logs it."""
     number: int = field(default_factory=_NUMBERS.__next__)

@@ -17,7 +17,7 @@ from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http.listener import error_response
 
 _TIMEOUT = ClientTimeout(sock_connect=2, sock_read=60)
-_PASSED_ON = {"range", "referer", "user-agent", REQUEST_ID.lower()}
+_PASSED_ON = {"cache-control", "pragma", "range", "referer", "user-agent", REQUEST_ID.lower()}
 _HOP_BY_HOP = {"connection", "keep-alive", "transfer-encoding"}
 
 

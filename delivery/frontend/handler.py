@@ -6,6 +6,7 @@ from http import HTTPStatus
 from aiohttp import ClientSession, web
 
 from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.cache.cache import Cache
 from whittlecdn.delivery.contract import wire
 from whittlecdn.delivery.contract.errors import DeliveryError, NoServerError
 from whittlecdn.delivery.frontend.access_log import AccessLog, AccessRecord
@@ -16,6 +17,7 @@ from whittlecdn.delivery.frontend.listings import Listings, in_chunks
 from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http import semantics
 from whittlecdn.delivery.http.listener import error_response
+from whittlecdn.delivery.resolve.ask import Need
 from whittlecdn.delivery.resolve.resolver import NoFileError, Resolver
 from whittlecdn.delivery.resolve.vote import NoFile
 from whittlecdn.delivery.servers.link import WARN_EVERY_S
@@ -30,7 +32,12 @@ class GatewayHandler:
     """Routes each request to its file type's queue, here or in another process."""
 
     def __init__(
-        self, queues: Queues, resolver: Resolver, session: ClientSession, log: AccessLog | None
+        self,
+        queues: Queues,
+        resolver: Resolver,
+        cache: Cache,
+        session: ClientSession,
+        log: AccessLog | None,
     ) -> None:
         """It serves the scenario that `queues` now have. A reload makes a new one."""
         cluster, scenario = queues.cluster, queues.cluster.scenario
@@ -40,7 +47,7 @@ class GatewayHandler:
         self._addresses = ClientAddresses(scenario.web.trusted_proxies)
         self._allows_cors = "access-control-allow-origin" in map(str.lower, scenario.web.headers)
         self._sender = ResponseSender(cluster.policy.name, scenario.web.headers, cluster.log)
-        self._responder = FileResponder(resolver, self._sender)
+        self._responder = FileResponder(cache, self._sender)
         has_listings = scenario.web.listings
         self._listings = Listings(queues.client, scenario.servers) if has_listings else None
         self._access_log, self._log = log, queues.runner.host.log
@@ -154,7 +161,7 @@ class GatewayHandler:
         if file and set(servers) <= set(self._files[file].servers):
             return False
         try:
-            return bool(await self._resolver.resolve(f"{path}/", servers, with_bytes=False))
+            return bool(await self._resolver.resolve(f"{path}/", servers, Need.HOLDERS))
         except NoFileError as error:
             return error.why is NoFile.FOLDER
 

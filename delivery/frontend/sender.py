@@ -9,10 +9,10 @@ from multidict import CIMultiDict
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.delivery.contract.errors import DeliveryError
-from whittlecdn.delivery.contract.reply import Bytes
 from whittlecdn.delivery.contract.wire import POLICY
 from whittlecdn.delivery.frontend.access_log import AccessRecord
 from whittlecdn.delivery.http.listener import SEND_TIMEOUT_S, abort, announce_close
+from whittlecdn.delivery.http.sendfile import Chunk, FileRange, send_some
 from whittlecdn.delivery.http.timeouts import TimeLimit, Timeouts
 
 _NOT_FOR_ERRORS = {"cache-control", "expires"}
@@ -41,12 +41,12 @@ class ResponseSender:
         record: AccessRecord,
         status: int,
         headers: Mapping[str, str],
-        chunks: AsyncGenerator[Bytes, None],
+        chunks: AsyncGenerator[Chunk, None],
     ) -> web.StreamResponse:
         """The status line waits for the first chunk, so that an early failure can still raise."""
         async with contextlib.aclosing(chunks):
             request, data = record.request, await anext(chunks, b"")
-            if str(len(data)) == headers.get("Content-Length"):
+            if not isinstance(data, FileRange) and str(len(data)) == headers.get("Content-Length"):
                 return web.Response(status=status, headers=headers, body=data)
             response = web.StreamResponse(status=status, headers=headers)
             self.add_headers(response)
@@ -59,12 +59,20 @@ class ResponseSender:
                     await self._write(record, response, data)
             except DeliveryError as error:
                 self._log.warning("broke off a download", path=request.path, why=str(error))
+                record.error = error
                 abort(request)
             except OSError:
                 abort(request)
             return response
 
-    async def _write(self, record: AccessRecord, response: web.StreamResponse, data: Bytes) -> None:
-        record.body_bytes += len(data)
-        with TimeLimit(self._timeouts, SEND_TIMEOUT_S):
-            await response.write(data)
+    async def _write(self, record: AccessRecord, response: web.StreamResponse, data: Chunk) -> None:
+        if not isinstance(data, FileRange):
+            record.body_bytes += len(data)
+            with TimeLimit(self._timeouts, SEND_TIMEOUT_S):
+                await response.write(data)
+            return
+        while data:
+            with TimeLimit(self._timeouts, SEND_TIMEOUT_S):
+                sent = await send_some(record.request, data)
+            record.body_bytes += sent
+            data = FileRange(data.fd, data.span[sent:])

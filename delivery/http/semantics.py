@@ -50,6 +50,10 @@ class ResponsePlan(NamedTuple):
     """Empty if there is no body, or its length is unknown."""
     ending: bytes = b""
 
+    @property
+    def spans(self) -> list[range]:
+        return [part.span for part in self.parts]
+
 
 def plan_response(
     method: str,

@@ -1,12 +1,23 @@
-"""One request of a lookup, and how long it may be waited for. No I/O."""
+"""What a lookup is for, one request of it, and how long that may be waited for. No I/O."""
 
 import math
+from enum import Enum, auto
 from typing import NamedTuple
 
 from whittlecdn.delivery.servers.link import ServerLink
 
 BRIEF_S, PATIENT_S = 1.0, 2.5
 AT_ONCE = -math.inf
+
+
+class Need(Enum):
+    """What is wanted of a lookup."""
+
+    FIRST_BYTES = auto()
+    """The file's start too, since the response will probably begin with that."""
+    HOLDERS = auto()
+    REVALIDATION = auto()
+    """Only whether the file has changed, since its bytes are kept."""
 
 
 class Ask(NamedTuple):

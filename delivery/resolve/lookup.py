@@ -3,7 +3,8 @@
 Whom it asks. Servers come in an order of preference, and the first that is neither failing nor
 overdue is the *reference*. The word of an authority is enough. So is that of a trusted reference,
 for a small and ordinary file, and a sample of those is audited by asking the others afterwards.
-Otherwise all are asked, as directories always are, and `vote` counts their answers.
+It is also enough to revalidate a large file. Otherwise all are asked, as directories always are,
+and `vote` counts their answers.
 
 How long it waits. Never for servers too few to change the outcome. Briefly for those that could
 bring a tie or a newer file. Patiently for those that could outvote a lone answer, clear up a
@@ -22,10 +23,10 @@ import re
 from collections.abc import Iterator, Sequence
 
 from whittlecdn.agents.agent import NEVER
-from whittlecdn.delivery.contract.versions import Copy, Evidence, Version
+from whittlecdn.delivery.contract.versions import BLAKE3, Copy, Evidence, Version
 from whittlecdn.delivery.contract.wire import FIRST_BYTES, Absence
 from whittlecdn.delivery.resolve import vote
-from whittlecdn.delivery.resolve.ask import AT_ONCE, BRIEF_S, PATIENT_S, Ask
+from whittlecdn.delivery.resolve.ask import AT_ONCE, BRIEF_S, PATIENT_S, Ask, Need
 from whittlecdn.delivery.resolve.validators import Served
 from whittlecdn.delivery.resolve.vote import Lead, NoFile
 from whittlecdn.delivery.servers.link import Answer, Described, Difference, OriginError, ServerLink
@@ -48,10 +49,13 @@ class Lookup:
         links: Sequence[ServerLink],
         evidence: Evidence,
         served: Served | None,
-        with_bytes: bool,
+        checksum: str | None,
+        need: Need,
         now: float,
     ) -> None:
         self.path, self.links, self.began_at = path, list(links), now
+        self.checksum = checksum
+        """The SHA-256 that the operator gives for the path."""
         self.answers: dict[ServerLink, Answer] = {}
         self.copies: dict[ServerLink, Described] = {}
         """Those of the answers that are a file, in the order of preference."""
@@ -63,7 +67,7 @@ class Lookup:
         self.refuted: set[str] = set()
         """The stamps of the copies that were found to be wrong."""
         self.due_at = NEVER
-        self._evidence, self._served, self._with_bytes = evidence, served, with_bytes
+        self._evidence, self._served, self._need = evidence, served, need
         self._authority = links[0] if links[0].is_authority or len(links) == 1 else None
         self._asks_all = evidence is Evidence.DIGEST or len(links) == 1
         self._answered_at: dict[ServerLink, float] = {}
@@ -86,6 +90,12 @@ class Lookup:
         """Whether clients were last given something else."""
         return self._served is not None and not self._served.is_of(version)
 
+    @property
+    def is_revalidation(self) -> bool:
+        """Whether one mirror's word that nothing has changed was all that it took."""
+        is_alone = self._need is Need.REVALIDATION and not self._asks_all
+        return is_alone and self.version is not None and not self.is_change(self.version)
+
     def hear(self, link: ServerLink, answer: Answer | None, now: float) -> None:
         """The end of an `Ask`, which has no answer if it was cancelled."""
         ask = self.in_flight.pop(link)
@@ -103,10 +113,10 @@ class Lookup:
 
     def learn(self, link: ServerLink, answer: Answer, now: float) -> None:
         """An answer, or as much of one as has come."""
+        if isinstance(answer, Described):
+            answer = self._vetted(link, answer, now)
         if isinstance(answer, OriginError):
             link.is_confirmed = False
-        elif isinstance(answer, Described) and self._evidence is Evidence.LENGTH:
-            answer = answer._replace(copy=answer.copy.without_etag_digest())
         self.answers[link], self._answered_at[link] = answer, now
         said = self.answers.get
         self.copies = {each: it for each in self.links if isinstance(it := said(each), Described)}
@@ -122,7 +132,7 @@ class Lookup:
 
     def recheck(self, links: Sequence[ServerLink], now: float) -> bool:
         """Forget those answers of theirs that may no longer hold. True if one is to be asked."""
-        self._asks_all, self._with_bytes = True, False
+        self._asks_all, self._need = True, Need.HOLDERS
         self.links += [link for link in links if link not in self.links]
         for link in links:
             life_s = link.profile.reuse_s if self.has_said(link) else link.profile.grace_s
@@ -151,8 +161,7 @@ class Lookup:
         is_enough = self._has_authority_said(Described, Absence) or bool(
             reference and lead and self._is_ordinary(reference, lead)
         )
-        is_large = lead and not _is_small(lead.winner.copy)
-        if self._asks_all or not is_enough or is_large or (reference and reference.audit(now)):
+        if self._asks_all or not is_enough or self._wants_others(reference, lead, now):
             self._ask_all(now)
 
         yield self._authority_deadline()
@@ -171,7 +180,7 @@ class Lookup:
         """It asks each in turn, as far as that one. None if its word cannot be enough."""
         for link in self.links:
             if link not in self.answers and link.may_be_asked(now):
-                self._send(link, self.path, self._with_bytes, now)
+                self._send(link, self.path, self._need is Need.FIRST_BYTES, now)
             if self.has_said(link) or ((ask := self.in_flight.get(link)) and now < ask.overdue_at):
                 return link if link is self._authority or link.is_trusted(now) else None
         return None
@@ -186,12 +195,19 @@ class Lookup:
         is_whole = len(start) == copy.size or reference not in self._fetched
         is_plain = not (copy.is_page or _HTML.match(start) or _INDEX.search(self.path))
         is_usual = copy.shows_changes(Evidence.DATE) and reference.is_familiar(self.path, copy)
-        return copy.size != 0 and _is_small(copy) and is_whole and is_plain and is_usual
+        is_enough = is_whole if _is_small(copy) else self._need is Need.REVALIDATION
+        return copy.size != 0 and is_enough and is_plain and is_usual
+
+    def _wants_others(self, reference: ServerLink | None, lead: Lead | None, now: float) -> bool:
+        """Though one's word is enough: to fetch a large file from them, or to audit a small one."""
+        if lead and not _is_small(lead.winner.copy):
+            return self._need is not Need.REVALIDATION or self.is_change(lead.winner)
+        return bool(reference and reference.audit(now))
 
     def _ask_all(self, now: float) -> None:
         self._asks_all, copies = True, self.copies.values()
         # A small file is best compared by its bytes. Of one known to be large, a byte will do.
-        with_bytes = self._with_bytes and all(_is_small(said.copy) for said in copies)
+        with_bytes = self._need is Need.FIRST_BYTES and all(_is_small(said.copy) for said in copies)
         for link in self.links:
             is_needed = not copies and now >= link.paused_until
             if link not in self.answers and (is_needed or link.may_be_asked(now)):
@@ -260,6 +276,22 @@ class Lookup:
     def _has_absence(self) -> bool:
         return any(isinstance(answer, Absence) for answer in self.answers.values())
 
+    def _vetted(self, link: ServerLink, said: Described, now: float) -> Answer:
+        """A copy that is known not to match its digest counts as its server's failure."""
+        copy, start = said
+        if link.is_corrupt(self.path, copy, now) or copy.contradicts(start, self.checksum):
+            if link not in self._blamed:
+                self._blamed.add(link)
+                link.on_differing(self.path, Difference.CORRUPT, now)
+            return OriginError(Difference.CORRUPT, is_for_path=True)
+        if self.checksum:
+            copy = copy.with_checksum(self.checksum)
+        elif self._evidence is Evidence.LENGTH:
+            copy = copy.without_etag_digest()
+        if self._need is Need.REVALIDATION and self._served:
+            copy = self._served.recognise(copy)
+        return Described(copy, start)
+
     def _check(self, lead: Lead, now: float) -> float:
         """Sends the checks that are still due, one at a time to each, and gives their deadline."""
         copy, holder, checks = lead.winner.copy, lead.holders[0], []
@@ -273,6 +305,10 @@ class Lookup:
         bytes_may_tell = len(sizes) > 1 or _is_small(copy) or len(self._fetched) > 1
         if lead.votes == lead.rival_votes and bytes_may_tell:
             checks += [(link, self.path) for link in self.copies if link not in self._fetched]
+        elif self._need is Need.REVALIDATION and _is_small(copy) and (is_new or lead.rival_votes):
+            # The same bytes may only have another date there.
+            copies = self.copies.items()
+            checks += [(link, self.path) for link, it in copies if BLAKE3 not in it.copy.digests]
         due = [it for it in checks if it[0].profile.is_mirror and it not in self._checked]
         asks = [self._send(link, path, path == self.path, now) for link, path in due]
         return max(map(Ask.patient_deadline, asks), default=AT_ONCE)

@@ -3,11 +3,13 @@
 import asyncio
 import time
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.runtime.tasks import clock
-from whittlecdn.delivery.contract.versions import Copy, Version, short_digest
+from whittlecdn.delivery.contract.digests import Digest
+from whittlecdn.delivery.contract.versions import Copy, Version
 from whittlecdn.delivery.contract.wire import decode_path, file_name
 from whittlecdn.delivery.http.media_types import content_headers
 from whittlecdn.delivery.http.semantics import Validators
@@ -32,20 +34,39 @@ class Descriptor(NamedTuple):
     """It goes on learning who holds the content, and whether that is wrong."""
 
     @property
-    def key(self) -> str | None:
-        """The same while the content is, whoever holds it. None if a change would not show."""
-        return self.validators.etag and short_digest(self.path, self.validators.etag)
+    def digest(self) -> Digest | None:
+        """What its bytes can be verified against."""
+        return Digest.among(self.version.digests)
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether later answers have shown a holder's copy to be wrong."""
+        refuted = self.resolution.lookup.refuted
+        return bool(refuted) and any(it.stamp in refuted for it in self.version.holders.values())
 
     @property
     def is_seekable(self) -> bool:
         """False if its bytes can only be had in one response."""
         return len(self.first_bytes) == self.version.copy.size or bool(self.version.sources)
 
+    @property
+    def most_ranges(self) -> int:
+        """In one request."""
+        most = self.resolution.profile.most_ranges
+        return most if self.is_seekable else int(not self.version.copy.why_no_ranges)
+
+    def from_one(self, server: str) -> "Descriptor":
+        """The same content, to be fetched in one response from that holder alone."""
+        copy = replace(self.version.holders[server], why_no_ranges="it is on trial")
+        return self._replace(version=replace(self.version, holders={server: copy}), first_bytes=b"")
+
     def of_any_content(self) -> "Descriptor":
         """For a page that is made anew for each request: it promises no length or validator."""
         if len(self.first_bytes) == self.version.copy.size:
             return self
         copy = Copy(None, None, stamp="", why_no_ranges="it changes")
+        if checksum := self.resolution.lookup.checksum:
+            copy = copy.with_checksum(checksum)
         version = Version.of(copy, dict.fromkeys(self.version.holders, copy), self.version.evidence)
         return self._replace(version=version, validators=Validators(None, None), first_bytes=b"")
 
@@ -57,13 +78,13 @@ class Resolution:
         self, lookup: Lookup, client: OriginClient, registry: ValidatorRegistry, compare: Compare
     ) -> None:
         self.lookup, self.profile = lookup, profile_of(lookup.links)
-        self.listeners: list[Callable[[], None]] = []
-        """Called when a server has described its copy."""
+        self.listeners: dict[object, Callable[[], None]] = {}
+        """By their owners. Called when a server has described its copy, or one is refuted."""
         self._tasks: dict[ServerLink, asyncio.Task[None]] = {}
         self._client, self._registry, self._compare = client, registry, compare
         self._reusable_until = lookup.began_at + self.profile.reuse_s
         self._settled, self._has_news = asyncio.Event(), False
-        self.waiting = self._tick = 0
+        self.waiting = self._tick = self._refutations = 0
         self._descriptor: Descriptor | None = None
         self._soon: asyncio.Handle | None = None
         self._step()
@@ -155,8 +176,10 @@ class Resolution:
             self._settled.set()
             if not self.waiting:
                 self._shed()
-        for listener in self.listeners if has_news else ():
-            listener()
+        if has_news or len(lookup.refuted) > self._refutations:
+            self._refutations = len(lookup.refuted)
+            for listener in self.listeners.values():
+                listener()
 
     def _described(self) -> Descriptor | None:
         if (version := self.lookup.version) is None:

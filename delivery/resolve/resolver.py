@@ -1,12 +1,14 @@
 """Resolving paths: whom to prefer, and sharing and reusing what is found out."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Mapping, Sequence
 
 from cachetools import LRUCache
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.contract.versions import Evidence
-from whittlecdn.delivery.contract.wire import FIRST_BYTES, decode_path
+from whittlecdn.delivery.contract.wire import FIRST_BYTES, decode_path, file_name
+from whittlecdn.delivery.resolve.ask import Need
 from whittlecdn.delivery.resolve.comparisons import Comparisons
 from whittlecdn.delivery.resolve.lookup import Lookup
 from whittlecdn.delivery.resolve.resolution import Descriptor, Resolution
@@ -34,26 +36,35 @@ class Resolver:
 
     def __init__(self, client: OriginClient, registry: ValidatorRegistry) -> None:
         self._client, self._registry = client, registry
-        self._unchanging = PathPatterns(())
+        self._immutable = PathPatterns(())
+        self._checksums: Mapping[str, str] = {}
         self._compare = Comparisons(client, registry).begin
         self._awaited: dict[str, Resolution] = {}
         self._cached = LRUCache[str, Resolution](_MOST_CACHED)
         self._references: dict[tuple[str, ...], ServerLink] = {}
 
-    def start_over(self, unchanging: Sequence[str]) -> None:
-        """For a new scenario, whose `immutable` has these patterns."""
-        self._unchanging = PathPatterns(unchanging)
+    def start_over(self, immutable: Sequence[str], checksums: Mapping[str, str]) -> None:
+        """For a new scenario, with these patterns and these SHA-256 digests by decoded path."""
+        self._immutable, self._checksums = PathPatterns(immutable), checksums
         self._cached.clear()
         self._awaited.clear()
+
+    def is_immutable(self, path: str) -> bool:
+        return self._immutable.matches(decode_path(path))
+
+    def checksum(self, path: str) -> str | None:
+        if not self._checksums:
+            return None
+        return self._checksums.get(unicodedata.normalize("NFC", file_name(decode_path(path))))
 
     def cached(self, path: str) -> Descriptor | None:
         return self._cached[path].reused() if path in self._cached else None
 
-    async def resolve(self, path: str, servers: tuple[str, ...], with_bytes: bool) -> Descriptor:
-        """As of now. Raises `NoFileError`. `with_bytes` fetches the file's start from a mirror."""
+    async def resolve(self, path: str, servers: tuple[str, ...], need: Need) -> Descriptor:
+        """As of now. Raises `NoFileError`."""
         resolution = self._awaited.get(path)
         if resolution is None or resolution.lookup.is_settled:
-            lookup = self._lookup(path, servers, with_bytes)
+            lookup = self._lookup(path, servers, need)
             resolution = Resolution(lookup, self._client, self._registry, self._compare)
             self._awaited[path] = resolution
         try:
@@ -66,20 +77,32 @@ class Resolver:
             raise NoFileError(resolution.lookup)
         return descriptor
 
-    def _lookup(self, path: str, servers: tuple[str, ...], with_bytes: bool) -> Lookup:
+    def _lookup(self, path: str, servers: tuple[str, ...], need: Need) -> Lookup:
         name, now, links = decode_path(path), clock(), [self._client.links[s] for s in servers]
         evidence = profile_of(links).evidence
-        if evidence is Evidence.DATE and self._unchanging.matches(name):
+        if evidence is Evidence.DATE and self._immutable.matches(name):
             evidence = Evidence.LENGTH
         if evidence is not Evidence.DIGEST and len(links) > 1:
             reference = self._references.get(servers)
             links.sort(key=lambda link: _preference(link, link is reference, now))
             if links[0].is_trusted(now):
                 self._references[servers] = links[0]
-        return Lookup(path, links, evidence, self._registry.served(name), with_bytes, now)
+        served = self._registry.served(name)
+        # A reference that is behind would vouch for an old file for ever. Small files are audited,
+        # and for large ones all are asked again once what they said may no longer be reused.
+        is_large = not served or served.size > FIRST_BYTES
+        if (
+            need is Need.REVALIDATION
+            and is_large
+            and not (links[0].is_authority or self.cached(path))
+        ):
+            need = Need.HOLDERS
+        return Lookup(path, links, evidence, served, self.checksum(path), need, now)
 
     def _remember(self, resolution: Resolution) -> None:
         lookup = resolution.lookup
+        if lookup.is_revalidation:
+            return
         self._cached.pop(lookup.path, None)
         if not (lookup.is_settled and (version := lookup.version)):
             return

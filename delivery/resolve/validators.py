@@ -11,9 +11,16 @@ from dataclasses import dataclass, replace
 import orjson
 from cachetools import FIFOCache
 
-from whittlecdn.delivery.contract import versions
 from whittlecdn.delivery.contract.state import PersistentCache
-from whittlecdn.delivery.contract.versions import Evidence, Version, agree, short_digest
+from whittlecdn.delivery.contract.versions import (
+    BLAKE3,
+    MAX_SAMPLE_BYTES,
+    Copy,
+    Evidence,
+    Version,
+    agree,
+    short_digest,
+)
 from whittlecdn.delivery.http.semantics import Validators
 
 _MOST_MARKS = 64
@@ -31,6 +38,11 @@ class Served:
     serials: dict[str, str | None]
     """Of each server that has held it, or a copy that looked like it."""
 
+    @property
+    def size(self) -> int:
+        """Zero if it is unknown."""
+        return size if isinstance(size := self.facts.get("size"), int) else 0
+
     def is_of(self, version: Version) -> bool:
         if not agree(self.facts, version.facts) or set(self.marks).isdisjoint(_marks(version)):
             return False
@@ -39,6 +51,13 @@ class Served:
         # Another file can have the same length and date. Then every holder's serial has changed.
         known = [(s, copy) for s, copy in version.holders.items() if s in self.serials]
         return not known or any(self.serials[server] == copy.serial for server, copy in known)
+
+    def recognise(self, copy: Copy) -> Copy:
+        """With the digest that was once taken of this content, if that very copy held it."""
+        digest = self.facts.get(BLAKE3)
+        if BLAKE3 in copy.digests or not digest or f"stamp {copy.stamp}" not in self.marks:
+            return copy
+        return replace(copy, digests=copy.digests | {BLAKE3: str(digest)})
 
     def including(self, version: Version) -> "Served":
         marks = [*dict.fromkeys([*self.marks, *_marks(version)])][-_MOST_MARKS:]
@@ -108,8 +127,8 @@ def _derived_etag(version: Version) -> str:
     if copy.is_upstream:
         shown = min(copy.told_digests.items(), default=None) or copy.modified_s or copy.serial
         return short_digest(copy.size, shown)
-    if (copy.size or 0) <= versions.MAX_SAMPLE_BYTES and versions.BLAKE3 in copy.digests:
-        return copy.digests[versions.BLAKE3]
+    if (copy.size or 0) <= MAX_SAMPLE_BYTES and BLAKE3 in copy.digests:
+        return copy.digests[BLAKE3]
     return short_digest(copy.size, copy.modified_ns, copy.sample)
 
 

@@ -5,6 +5,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from http import HTTPStatus
+from typing import Any, TypeVar
 
 from whittlecdn.agents.runtime.tasks import cancel_all, clock
 from whittlecdn.delivery.contract import wire
@@ -13,6 +14,8 @@ from whittlecdn.delivery.contract.versions import BLAKE3, Copy
 from whittlecdn.delivery.http.semantics import range_header
 from whittlecdn.delivery.http.timeouts import TimeLimit, Timeouts
 from whittlecdn.delivery.servers.link import Answer, Described, OriginError, ServerLink
+
+T = TypeVar("T")
 
 LONG_TIMEOUT_S = 30.0
 FIRST_BYTES_S = 2.0
@@ -44,9 +47,9 @@ class OriginClient:
         self._turns = itertools.count()
         self._slots = defaultdict[str, asyncio.Semaphore](lambda: asyncio.Semaphore(MAX_LOOKUPS))
         self._own_headers, self._server_at = own_headers, server_at
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
 
-    def spawn(self, requests: Coroutine[None, None, None]) -> asyncio.Task[None]:
+    def spawn(self, requests: Coroutine[None, None, T]) -> asyncio.Task[T]:
         """A task that may outlive the client that it began for, but ends with `close`."""
         self._tasks.add(task := asyncio.create_task(requests))
         task.add_done_callback(self._tasks.discard)
@@ -90,10 +93,14 @@ class OriginClient:
         async with self.request("GET", link, folder, {wire.LIST: "1"}, LONG_TIMEOUT_S) as reply:
             if reply.status != HTTPStatus.OK or wire.STORE not in reply.headers:
                 return None
-            body = bytearray()
-            while data := await self.read(reply, LONG_TIMEOUT_S):
-                body += data
-            return bytes(body)
+            return await self._read_all(reply)
+
+    async def block(self, link: ServerLink, path: str, stamp: str, span: range) -> bytes | None:
+        """Up to `FIRST_BYTES` of that server's copy, with no grant; None if it is gone."""
+        headers = BARE | range_header(span) | if_match(stamp)
+        async with self.request("GET", link, path, headers, LONG_TIMEOUT_S) as reply:
+            is_range = reply.status == HTTPStatus.PARTIAL_CONTENT
+            return await self._read_all(reply) if is_range else None
 
     def request(
         self, method: str, link: ServerLink, path: str, headers: Mapping[str, str], timeout_s: float
@@ -109,6 +116,12 @@ class OriginClient:
             return await reply.read()
         with TimeLimit(self.timeouts, timeout_s):
             return await reply.read()
+
+    async def _read_all(self, reply: Reply) -> bytes:
+        body = bytearray()
+        while data := await self.read(reply, LONG_TIMEOUT_S):
+            body += data
+        return bytes(body)
 
     async def _describe(
         self, link: ServerLink, path: str, how: Mapping[str, str], on_large: _OnLarge | None

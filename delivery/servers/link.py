@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
+from cachetools import LRUCache
+
 from whittlecdn.agents.agent import Log
 from whittlecdn.delivery.contract.versions import Copy
 from whittlecdn.delivery.contract.wire import FIRST_BYTES, Absence
@@ -22,7 +24,7 @@ AUDIT_EVERY, AUDIT_EVERY_S = 32, 1.0
 
 _SHOW_FAULT_S = 60.0
 _UNMEASURED_PATIENCE_S, _LONGEST_ROUND_S = 1.0, 0.5
-_MOST_KINDS = 1000
+_MOST_KINDS, _MOST_CORRUPT = 1000, 10_000
 _SHORTEST_BACKOFF_S, _LONGEST_BACKOFF_S = 0.1, 2.0
 
 
@@ -55,6 +57,7 @@ class Difference(StrEnum):
     OLDER = "it has an older file"
     DATE = "it has an older file of the same length; if that is the same file, see --immutable"
     LENGTH = "it has a file of another length"
+    CORRUPT = "its file does not match the digest"
     UNPROVEN = "its file is not known to be the same"
 
 
@@ -81,6 +84,7 @@ class ServerLink:
         """In flight."""
         self._unaudited, self._audit_at = 0, -math.inf
         self._kinds, self._newest_ns = set[tuple[str, str]](), 0
+        self._corrupt_until = LRUCache[tuple[str, str], float](_MOST_CORRUPT)
         self._log = log
         self._backoff_s = 0.0
         self._errors = self._differing = 0
@@ -112,6 +116,9 @@ class ServerLink:
     def is_familiar(self, path: str, copy: Copy) -> bool:
         """Whether others have seconded a file as new as this, and one of its ending and type."""
         return _kind(path, copy) in self._kinds and (copy.modified_ns or 0) <= self._newest_ns
+
+    def is_corrupt(self, path: str, copy: Copy, now: float) -> bool:
+        return bool(self._corrupt_until) and now < self._corrupt_until.get((path, copy.stamp), now)
 
     def is_silent(self, now: float, for_s: float) -> bool:
         return bool(self.lookups or self.estimate.backlog) and now > self.estimate.heard_at + for_s
@@ -171,6 +178,11 @@ class ServerLink:
             self.distrusted_until = now + DISTRUST_S
         event = "server refuses" if difference is Difference.FORBIDDEN else "replicas differ"
         self.warn(event, difference.value, now, path=path)
+
+    def on_corrupt(self, path: str, copy: Copy, now: float, for_s: float) -> None:
+        """That copy is shunned for only so long, since it may be mended and keep its stamp."""
+        self._corrupt_until[path, copy.stamp] = now + for_s
+        self.on_differing(path, Difference.CORRUPT, now)
 
     def on_seconded(self, path: str, copy: Copy) -> None:
         self._newest_ns = max(self._newest_ns, copy.modified_ns or 0)

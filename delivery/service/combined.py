@@ -27,6 +27,9 @@ from whittlecdn.scheduling.storage import write_atomically
 _START_TIMEOUT_S, _RELOAD_TIMEOUT_S = 60, 15
 _POLL_INTERVAL_S = 0.02
 
+OnReady = Callable[[int, Path], None]
+"""It is given the cache's size, which is 0 if there is none, and its directory."""
+
 
 def on_this_machine(network: Scenario, gateway: Listener, urls: dict[str, str]) -> Scenario:
     """With its queues at `gateway`. A server that is not in `urls` gets a free loopback port."""
@@ -44,7 +47,7 @@ class CombinedProcess(Service):
         origin: OriginProcess,
         listener: Listener,
         copy: Path,
-        on_ready: Callable[[], None],
+        on_ready: OnReady,
     ) -> None:
         """It keeps the running scenario in the file `copy`, for a monitor to watch."""
         self.runner = gateway.runner
@@ -89,7 +92,7 @@ class CombinedProcess(Service):
             raise RunError(f"these servers did not start: {listed(late)}")
         if not self.runner.host.claims.is_draining:
             self._gateway.accept_on(self._listener)
-            self._on_ready()
+            self._on_ready(self._gateway.store.capacity, self._gateway.store.directory.path)
         self._is_serving.set()
 
     async def _await_servers(self, timeout_s: float, needs_broker: bool) -> list[str]:

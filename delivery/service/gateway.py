@@ -17,6 +17,9 @@ from whittlecdn.agents.runtime.service import Service, until
 from whittlecdn.agents.runtime.sockets import Listener, PortInUseError, listen, listen_on_all
 from whittlecdn.agents.runtime.tasks import clock, first_of
 from whittlecdn.broker.address import BrokerAddress
+from whittlecdn.delivery.cache.cache import Cache
+from whittlecdn.delivery.cache.directory import CacheDirectory
+from whittlecdn.delivery.cache.store import CacheStore
 from whittlecdn.delivery.contract.reply import Replier
 from whittlecdn.delivery.contract.state import PersistentCache
 from whittlecdn.delivery.contract.wire import HEALTH_TARGET
@@ -32,7 +35,7 @@ from whittlecdn.protocol.messages import AgentId, Role
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.scenario import Scenario
 
-_CHECK_INTERVAL_S = 0.1
+_CHECK_INTERVAL_S, _TIDY_INTERVAL_S = 0.1, 1.0
 _WARN_AFTER_BINDS = 10
 """A killed owner's last will can arrive a moment before its port is free."""
 _HANDOVER_S = 1.0
@@ -76,9 +79,12 @@ class GatewayProcess(Service):
         stores = (server.upstream or server.directory or name for name, server in servers)
         registry = ValidatorRegistry(PersistentCache(settings.state_dir, cluster.log), stores)
         self._resolver = Resolver(self._queues.client, registry)
+        self.store = CacheStore(CacheDirectory(settings.state_dir), cluster.log)
+        self._cache = Cache(self.store, self._resolver, self._queues.client)
         self.runner = self._queues.runner
         self._host = self.runner.host
         self._settings, self._session = settings, session
+        self._checksums = settings.checksums_in(cluster.scenario)
         self._handler = self._new_handler()
         self._answering = 0
         self._failed_binds: dict[int, int] = {}
@@ -112,22 +118,25 @@ class GatewayProcess(Service):
 
     async def run(self) -> None:
         jobs = [self._stand_by()] if self._host.identity.standby else []
-        await first_of(self.runner.run(), self._queues.share_measurements(), *jobs)
+        await first_of(self.runner.run(), self._queues.share_measurements(), self._tidy(), *jobs)
 
     def check(self, cluster: Cluster) -> None:
         """Raises `InputError` if the cluster would not have these settings."""
         names = [AgentId(Role.QUEUE, file) for file in self._settings.files_in(cluster.scenario)]
         cluster.check_revision(self._host, names, clock())
+        self._settings.checksums_in(cluster.scenario)
 
     async def reload(self, cluster: Cluster) -> None:
         self.check(cluster)
-        running = self._queues.cluster
-        if (cluster.scenario, cluster.terms) == (running.scenario, running.terms):
+        running, checksums = self._queues.cluster, self._settings.checksums_in(cluster.scenario)
+        if (cluster.scenario, cluster.terms) != (running.scenario, running.terms):
+            files = self._settings.files_in(cluster.scenario)
+            if files and not self._host.identity.standby:
+                self._move_to(self._settings.ports_for(cluster.scenario, files))
+            self._queues.revise(cluster, files)
+        elif checksums == self._checksums:
             return
-        files = self._settings.files_in(cluster.scenario)
-        if files and not self._host.identity.standby:
-            self._move_to(self._settings.ports_for(cluster.scenario, files))
-        self._queues.revise(cluster, files)
+        self._checksums = checksums
         self._handler = self._new_handler()
 
     async def drain(self) -> None:
@@ -145,14 +154,22 @@ class GatewayProcess(Service):
 
     async def close(self) -> None:
         await self._queues.client.close()
+        self.store.close()
+
+    async def _tidy(self) -> None:
+        while True:
+            await asyncio.sleep(_TIDY_INTERVAL_S)
+            await self.store.tidy()
 
     def _server_at(self, url: str) -> Replier:
         return self._settings.local_server_at(url) or RemoteServer(self._session, url)
 
     def _new_handler(self) -> GatewayHandler:
-        self._resolver.start_over(self._queues.cluster.scenario.web.immutable)
+        scenario = self._queues.cluster.scenario
+        self._resolver.start_over(scenario.web.immutable, self._checksums)
+        self.store.resize(scenario.web.cache_size if scenario.has_upstreams else 0)
         return GatewayHandler(
-            self._queues, self._resolver, self._session, self._settings.access_log
+            self._queues, self._resolver, self._cache, self._session, self._settings.access_log
         )
 
     def _health(self) -> web.Response:

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.queue import QueueAgent
@@ -56,6 +56,7 @@ class Dispatcher:
         self._estimator.fill_in(agent.file_type, clock())
         self._transfer.use(self.servers, agent.granted, clock())
         links = self.client.links
+        self.upstreams = {url: links[s] for s in self.servers if (url := links[s].server.upstream)}
         for download in self._progress:
             kept = {s: stamp for s, stamp in download.sources.items() if s in self.servers}
             if not all(links[server].is_down for server in kept):
@@ -64,21 +65,36 @@ class Dispatcher:
     def __len__(self) -> int:
         return len(self._progress)
 
+    def admit(self, request: str, size: int) -> Callable[[bool], None]:
+        """Count a client in the queue's length. Call the result with whether it was served."""
+        arrived_at, ledger = self._runner.catch_up(), self._transfer.ledger
+
+        def leave(is_served: bool) -> None:
+            now = self._runner.catch_up()
+            if is_served:
+                ledger.depart(request, arrived_at, now)
+            else:
+                ledger.abandon(request, now)
+            self._publish(now)
+
+        is_admitted = ledger.admit(request, size, arrived_at)
+        self._publish(arrived_at)
+        if not is_admitted:
+            raise QueueFullError
+        return leave
+
     @contextlib.contextmanager
     def holding(self, download: Download) -> Iterator[asyncio.Event]:
-        """Keep a place in the queue for it. The event is set whenever it may be able to go on."""
-        now = self._runner.catch_up()
-        self._estimator.count(download.size, now)
-        if not self._transfer.admit(download, now):
-            self._step()
-            raise QueueFullError
+        """Fetch its pieces meanwhile. The event is set whenever it may be able to go on."""
+        self._estimator.count(download.size, clock())
+        self._transfer.add(download)
         progress = self._progress[download] = asyncio.Event()
         try:
             self._step()
             yield progress
         finally:
             del self._progress[download]
-            self._transfer.leave(download, self._runner.catch_up())
+            self._transfer.remove(download)
             self._step()
 
     def read_now(self, path: str, sources: Mapping[str, str], span: range) -> bytearray | None:

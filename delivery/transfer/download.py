@@ -49,6 +49,10 @@ class Download:
         self.failed_at = -math.inf
         """When the latest one did."""
         self.pieces_in_flight = 0
+        self.clients = 1
+        """How many wait for its bytes. One that fills the cache may have any number, or none."""
+        self.is_continuation = False
+        """Whether a client has had earlier bytes of this content, from elsewhere."""
         self.stalled = False
         """Whether the client is slow to accept what it was last sent."""
         self._gaps = [(0, self.size)]
@@ -61,6 +65,21 @@ class Download:
     @property
     def finished(self) -> bool:
         return self.position == self.size
+
+    @property
+    def may_start_over(self) -> bool:
+        """Whether another content would still do, since none of this one has been sent."""
+        return not (self.position or self.is_continuation)
+
+    @property
+    def left_per_client(self) -> float:
+        return self.unrequested / self.clients if self.clients else math.inf
+
+    @property
+    def requested_until(self) -> int:
+        """No byte from this offset on has been requested."""
+        start, end = max(self._gaps, default=(0, 0))
+        return max(start if end == self.size else self.size, self.position)
 
     @property
     def wants_service(self) -> bool:
@@ -94,6 +113,12 @@ class Download:
             heapq.heappush(self._gaps, (end, gap_end))
         self.unrequested -= end - start
         return start, end
+
+    def shorten(self, size: int) -> None:
+        """To no less than `requested_until`."""
+        self._gaps = sorted((start, min(end, size)) for start, end in self._gaps if start < size)
+        self.unrequested -= self.size - size
+        self.size = size
 
     def in_file(self, start: int, end: int) -> range:
         """Where a claimed piece lies in the file."""

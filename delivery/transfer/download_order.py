@@ -9,7 +9,8 @@ from sortedcontainers import SortedList
 from whittlecdn.delivery.transfer.download import Download
 from whittlecdn.scheduling.order import Discipline, Order
 
-_Rank = tuple[int, int, Download]
+_Rank = tuple[float, int, int, Download]
+"""Its bytes left for each client, its number in the order of arrival, and its clients."""
 
 
 class DownloadOrder:
@@ -19,6 +20,8 @@ class DownloadOrder:
     """
 
     def __init__(self, discipline: Discipline) -> None:
+        self.clients = 0
+        """Those that wait for the downloads that can take service."""
         self._by_size = discipline.order is Order.SHORTEST
         self._guard = discipline.guard
         self._arrivals = itertools.count()
@@ -61,13 +64,16 @@ class DownloadOrder:
         old, number = self._round_robin.get(download), self._numbers.get(download)
         new = None
         if number is not None and download.wants_service:
-            new = download.unrequested if self._by_size else 0, number, download
+            left = download.left_per_client if self._by_size else 0
+            new = left, number, download.clients, download
         if new == old:
             return
         if old:
             self._ranking.remove(old)
+            self.clients -= old[2]
         if new:
             self._ranking.add(new)
+            self.clients += download.clients
             self._round_robin[download] = new
         else:
             del self._round_robin[download]

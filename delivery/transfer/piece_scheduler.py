@@ -49,7 +49,7 @@ class PieceScheduler(Transfer):
         self._links = links
         self._flows: dict[str, FlowControl] = {}
         self._upstreams: list[FlowControl] = []
-        self._waiting = DownloadOrder(discipline)
+        self._downloads, self._waiting = 0, DownloadOrder(discipline)
         self._in_flight: dict[Piece, FlowControl] = {}
         """A piece stays with the flow that asked for it, even if `use` has replaced that."""
         self._silent: deque[Download] = deque()
@@ -62,36 +62,31 @@ class PieceScheduler(Transfer):
 
     @property
     def ready(self) -> int:
-        return len(self._waiting)
+        return self._waiting.clients
 
     @property
     def work_left(self) -> float:
         leader = self._waiting.leader
-        return leader.unrequested if leader else 0
+        return leader.unrequested / max(leader.clients, 1) if leader else 0
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         for server, flow in self._flows.items():
             flow.on_grant(rates.get(server, 0))
         self.on_regrant()
 
-    def admit(self, download: Download, now: float) -> bool:
-        if not self.ledger.admit(download.request, download.size, now):
-            return False
+    def add(self, download: Download) -> None:
+        self._downloads += 1
         # Distant servers would stand idle while the read-ahead grew from its usual start.
         in_transit = sum(flow.speed * flow.link.estimate.round_trip_s for flow in self._upstreams)
         download.read_ahead_at_least(
-            in_transit * min(_FIRST_ROUND_TRIPS, _ROUND_TRIPS_IN_ALL / self.ledger.length)
+            in_transit * min(_FIRST_ROUND_TRIPS, _ROUND_TRIPS_IN_ALL / self._downloads)
         )
         self._waiting.add(download)
-        return True
 
-    def leave(self, download: Download, now: float) -> None:
+    def remove(self, download: Download) -> None:
+        self._downloads -= 1
         self._waiting.remove(download)
         download.close()
-        if download.finished:
-            self.ledger.depart(download.request, download.arrived_at, now)
-        else:
-            self.ledger.abandon(download.request, now)
 
     def reschedule(self, download: Download) -> None:
         """Call after changing a download."""
@@ -172,7 +167,7 @@ class PieceScheduler(Transfer):
         for download in itertools.islice(self._waiting, _MOST_PASSED_OVER):
             holders = self._holders(download)
             if any(flow.has_room(now) for flow in holders):
-                if match := assign(holders, download, ahead, now, is_alone=self.ledger.length == 1):
+                if match := assign(holders, download, ahead, now, is_alone=self._downloads == 1):
                     return download, *match
                 ahead += download.wanted_soon
         return None

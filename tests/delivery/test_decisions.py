@@ -77,7 +77,8 @@ class World:
         download = Download(
             "id", "/x", [range(int(size))], dict.fromkeys(self.agents, "stamp"), self.now
         )
-        assert self.queues[file].admit(download, self.now)
+        assert self.queues[file].ledger.admit("id", size, self.now)
+        self.queues[file].add(download)
         return download
 
     def run(self, seconds):
@@ -132,7 +133,8 @@ class World:
         queue.reschedule(download)
         if download.finished:
             self.finished_at[download] = self.now
-            queue.leave(download, self.now)
+            queue.remove(download)
+            queue.ledger.depart("id", download.arrived_at, self.now)
             self.on_finish()
 
 

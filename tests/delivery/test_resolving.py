@@ -321,7 +321,7 @@ async def test_requests_that_wait_on_a_frozen_mirror_hold_up_no_other():
 async def test_a_path_that_the_only_sound_mirror_lacks_is_missing_for_now(fault):
     failing, _ = everyone = mirrors(0.005, 0.005)
     failing.files["/seen"] = SMALL
-    async with site(everyone) as gateway:
+    async with site(everyone, cache_size=0) as gateway:
         await gateway.get("/seen")
         failing.fault = fault
         got = await gateway.get("/nowhere")
@@ -575,24 +575,24 @@ async def test_a_refused_login_is_logged_as_a_refusal(others):
 async def test_the_time_for_which_an_answer_is_reused_adds_to_its_age():
     (only,) = everyone = mirrors(0.005)
     only.fault = stating("Age", 290)
-    async with site(everyone) as gateway:
+    async with site(everyone, cache_size=0) as gateway:
         assert (await gateway.get("/large")).headers["Age"] == "290"
         await asyncio.sleep(20)
         assert (await gateway.get("/large")).headers["Age"] == "310"
 
 
 @in_virtual_time
-async def test_a_descriptors_key_follows_its_content_and_not_its_holders():
+async def test_an_etag_follows_its_content_and_not_its_holders():
     everyone = mirrors(0.005, 0.005)
     async with site(everyone) as gateway:
 
-        async def key(path="/large"):
-            return (await gateway.resolver.resolve(path, ("a", "b"), with_bytes=False)).key
+        async def etag(path="/large"):
+            return (await gateway.get(path, method="HEAD")).headers.get("ETag")
 
-        first = await key()
+        first = await etag()
         everyone[0].fault = answering(500)
-        assert first == await key() != await key("/small")
+        assert first == await etag() != await etag("/small")
         everyone[1].files["/large"] = NEW_LARGE
-        assert await key() not in {first, None}
+        assert await etag() not in {first, None}
         everyone[1].fault = holding(lambda file: file._replace(date=None))
-        assert await key() is None
+        assert await etag() is None

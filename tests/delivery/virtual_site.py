@@ -21,6 +21,7 @@ from yarl import URL
 
 from tests.support.virtual import recording_log
 from whittlecdn.agents.runtime.cluster import Cluster
+from whittlecdn.agents.runtime.tasks import cancel_all
 from whittlecdn.broker.address import BrokerAddress
 from whittlecdn.delivery.contract.wire import router_of
 from whittlecdn.delivery.origin.placement import Placement
@@ -136,7 +137,7 @@ class Got(NamedTuple):
 class Site:
     session: aiohttp.ClientSession
     log: list
-    resolver: object
+    gateway: GatewayProcess
 
     async def get(self, path, headers=None, method="GET"):
         began_at, body = now(), None
@@ -152,7 +153,7 @@ class Site:
 
 
 @contextlib.asynccontextmanager
-async def site(mirrors, files=None, **web_table):
+async def site(mirrors, files=None, *, state_dir=None, checksums=None, **web_table):
     """By default it has one file type, on all the mirrors. Mirror `a` has the URL `http://a`."""
     names, log = [mirror.name for mirror in mirrors], []
     scenario = Scenario(
@@ -182,14 +183,22 @@ async def site(mirrors, files=None, **web_table):
             responders[server.url] = OriginResponder(cluster.server(name, 0), store, placement)
 
         settings = GatewaySettings(
-            lambda each: list(each.files), lambda *_: [], "", None, home, None, responders.get
+            files_in=lambda each: list(each.files),
+            ports_for=lambda *_: [],
+            address="",
+            access_log=None,
+            state_dir=state_dir or home,
+            health_file=None,
+            local_server_at=responders.get,
+            checksums_in=lambda _: checksums or {},
         )
         gateway = GatewayProcess(cluster, BrokerAddress("unused", 1), settings, session=None)
         gc.unfreeze()
         stack.push_async_callback(gateway.close)
+        stack.push_async_callback(cancel_all, [asyncio.create_task(gateway._tidy())])
         serve = web.Server(gateway.handle, handler_cancellation=True, access_log=None)
         listener = await asyncio.get_running_loop().create_unix_server(
             serve, home / "site", backlog=500
         )
         stack.callback(listener.close)
-        yield Site(await session_to("site"), log, gateway._resolver)
+        yield Site(await session_to("site"), log, gateway)

@@ -32,6 +32,14 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
     def time(self):
         return self._jumping.now
 
+    def run_in_executor(self, _executor, job, *arguments):
+        """On the next turn, since the clock would jump ahead of a real thread."""
+
+        async def run():
+            return job(*arguments)
+
+        return self.create_task(run())
+
 
 def run_in_virtual_time(coroutine):
     """The product's `clock` is the loop's meanwhile, and an error in a callback or task raises."""

@@ -8,6 +8,7 @@ from http import HTTPStatus
 from multidict import CIMultiDictProxy
 
 from whittlecdn.delivery.contract.versions import Copy, short_digest
+from whittlecdn.delivery.http.caching import directives
 from whittlecdn.delivery.http.semantics import byte_ranges, parse_date
 from whittlecdn.delivery.origin.errors import StoreError
 
@@ -118,6 +119,8 @@ def _passed_on(name: str, headers: Headers) -> dict[str, str]:
     told = {key: value for key in _PASSED_ON if key in headers and (value := _short(headers, key))}
     if "Cache-Control" not in told and any(headers.getall("Cache-Control", ())):
         told["Cache-Control"] = "private, no-store"  # What we cannot repeat may have said so.
+    if implied := _implied_directive(told.get("Cache-Control", ""), headers):
+        told["Cache-Control"] = ", ".join(filter(None, [told.get("Cache-Control"), implied]))
     if told.get("Age", "").strip("0123456789"):
         del told["Age"]
     encoding = headers.get("Content-Encoding", "").lower()
@@ -134,8 +137,22 @@ def _passed_on(name: str, headers: Headers) -> dict[str, str]:
     return told
 
 
+def _implied_directive(cache_control: str, headers: Headers) -> str | None:
+    """What `Vary` and `Expires` say to caches, in a form that does not depend on anyone's clock."""
+    if "Vary" in headers and "*" in ",".join(headers.getall("Vary")):
+        return "no-cache"
+    if "Expires" not in headers or "max-age" in directives(cache_control):
+        return None
+    expires, date = parse_date(headers["Expires"]), parse_date(headers.get("Date"))
+    return f"max-age={max(expires - date, 0) if expires and date else 0}"
+
+
 def _digests(headers: Headers) -> dict[str, str]:
     """Those that are of the whole file even in a 206, in hexadecimal."""
+    # Those of a compressed form are not of the bytes that clients get.
+    stored = headers.get("X-Goog-Stored-Content-Encoding")
+    if is_gzipped_in_transit(headers) or (stored in _GZIP and "Content-Encoding" not in headers):
+        return {}
     digests = {
         algorithm: value.lower()
         for name, algorithm in _HEX_DIGEST_HEADERS.items()

@@ -1,0 +1,11 @@
+"""Keeping mirrors' files on disk, so that each byte is fetched once however many clients want it.
+
+Each of these uses only those below it:
+
+    cache.py, request.py                 what a request gets: a hit, a revalidation or a miss
+    bodies.py                            a body from an entry, or straight from the mirrors
+    entries.py                           which entry holds the content that a path now means
+    sharing.py, fill.py, reader.py       the clients of one entry, and the fetches that they share
+    store.py, inventory.py               the entries that a process has open; listing them all
+    directory.py, index.py, record.py, blocks.py    the format on disk
+"""

@@ -1,0 +1,190 @@
+"""One content's bytes on disk, in aligned blocks that may arrive in any order.
+
+The file is sparse. The content lies at its own offsets, and after it comes a *slot* for each block,
+which holds the block's checksum once it is complete. A last slot marks the content as verified.
+No write needs to reach the disk before another, since no block is used until it is seen to match.
+"""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from blake3 import blake3
+
+from whittlecdn.delivery.contract.digests import Digest
+from whittlecdn.delivery.contract.reply import Bytes
+from whittlecdn.delivery.http.sendfile import FileRange
+from whittlecdn.scheduling.eviction import BLOCK_BYTES
+
+_SLOT_BYTES, _FILLED = 8, b"\x01"
+_NO_SLOT = bytes(_SLOT_BYTES)
+_AS_FLAG = bytes(byte == _FILLED[0] for byte in range(256))
+
+
+class NotKeptError(Exception):
+    """The cache cannot store or give some bytes, which must then be passed straight through."""
+
+
+def block_start(position: int) -> int:
+    return position - position % BLOCK_BYTES
+
+
+def block_end(stop: int) -> int:
+    return stop + -stop % BLOCK_BYTES
+
+
+class BlockFile:
+    """Any process may read it, and the one that has the lock may write. It raises `OSError`."""
+
+    def __init__(self, path: Path, size: int, identity: str) -> None:
+        """`identity` goes into each checksum, so that no other content's block can pass for one."""
+        self.fd, self.size = os.open(path, os.O_RDWR | os.O_CREAT, 0o600), size
+        self.is_locked = False
+        self.held = 0
+        """How many of the content's bytes are here."""
+        self._key = blake3(identity.encode()).digest()
+        self._count = block_end(size) // BLOCK_BYTES
+        self._checked = bytearray(self._count)
+        self._begun: dict[int, tuple[int, blake3]] = {}
+        """The length and the running checksum of each block of which only the start is here."""
+        try:
+            self._read_slots()
+        except OSError:
+            os.close(self.fd)
+            raise
+
+    @property
+    def is_complete(self) -> bool:
+        return 0 not in self._present
+
+    @property
+    def is_gone(self) -> bool:
+        """Whether it has been deleted, or cut short."""
+        status = os.fstat(self.fd)
+        return not status.st_nlink or (status.st_size < self.size and 1 in self._present)
+
+    def detach(self) -> int:
+        """Its descriptor, to close. A later use then fails, and cannot reach some other file."""
+        fd, self.fd = self.fd, -1
+        return fd
+
+    def present_until(self, span: range) -> int:
+        """The first missing byte from the start of the span's first block, or else its stop."""
+        block = self._present.find(0, span.start // BLOCK_BYTES, -(-span.stop // BLOCK_BYTES))
+        if block < 0:
+            return span.stop
+        return min(block * BLOCK_BYTES + self._begun.get(block, (0,))[0], span.stop)
+
+    def missing_until(self, position: int) -> int:
+        """The start of the next block after this position's that is here, if only in part."""
+        after = position // BLOCK_BYTES + 1
+        found = [self._present.find(1, after), *self._begun]
+        return min((block * BLOCK_BYTES for block in found if block >= after), default=self.size)
+
+    def has(self, spans: Iterable[range]) -> bool:
+        return all(self.present_until(span) == span.stop for span in spans)
+
+    def unchecked(self, span: range) -> list[int]:
+        """Of the blocks under a span that is present, those that may have been damaged on disk."""
+        blocks = range(span.start // BLOCK_BYTES, -(-span.stop // BLOCK_BYTES))
+        return [block for block in blocks if self._present[block] > self._checked[block]]
+
+    def intact(self, blocks: Sequence[int]) -> list[int]:
+        """Those that match their checksums. It changes nothing, so a thread may call it."""
+        return [block for block in blocks if self._is_intact(block)]
+
+    def on_checked(self, blocks: Sequence[int], intact: Sequence[int]) -> None:
+        """The others are missing from now on."""
+        for block in blocks:
+            if block in intact:
+                self._checked[block] = 1
+            elif self._present[block] > self._checked[block]:
+                self._present[block] = 0
+                self.held -= len(self._span_of(block))
+                with contextlib.suppress(OSError):
+                    self._write_slot(block, _NO_SLOT)
+
+    def is_verified(self, digest: Digest) -> bool:
+        return self._verified_slot == self._slot_for(digest)
+
+    def mark_verified(self, digest: Digest) -> None:
+        self._verified_slot = self._slot_for(digest)
+        with contextlib.suppress(OSError):  # It is then verified again after a restart.
+            self._write_slot(self._count, self._verified_slot)
+
+    def lock(self) -> bool:
+        """False if another process is writing to it."""
+        if not self.is_locked:
+            try:
+                fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            self.is_locked = True
+            self._read_slots()
+        return True
+
+    def unlock(self) -> None:
+        """The blocks that are only begun are forgotten."""
+        if self.is_locked:
+            self.held -= sum(length for length, _ in self._begun.values())
+            self._begun.clear()
+            self.is_locked = False
+            fcntl.flock(self.fd, fcntl.LOCK_UN)
+
+    def append(self, position: int, data: Bytes) -> None:
+        """Bytes that are missing, from the start of a block or from where one was left off."""
+        if self._verified_slot != _NO_SLOT:
+            self._write_slot(self._count, _NO_SLOT)
+            self._verified_slot = _NO_SLOT
+        rest = memoryview(data)
+        self._write(position, rest)
+        while rest:
+            span = self._span_of(block := position // BLOCK_BYTES)
+            part, rest = rest[: span.stop - position], rest[span.stop - position :]
+            checksum = self._begun.pop(block)[1] if block in self._begun else self._checksum(block)
+            checksum.update(part)
+            position, self.held = position + len(part), self.held + len(part)
+            if position < span.stop:
+                self._begun[block] = position - span.start, checksum
+            else:
+                self._present[block] = self._checked[block] = 1
+                self._write_slot(block, _slot_of(checksum))
+
+    def _read_slots(self) -> None:
+        length = (self._count + 1) * _SLOT_BYTES
+        slots = os.pread(self.fd, length, self.size).ljust(length, b"\0")
+        self._present = bytearray(slots[:-_SLOT_BYTES:_SLOT_BYTES].translate(_AS_FLAG))
+        self._verified_slot = slots[-_SLOT_BYTES:]
+        short_by = -self.size % BLOCK_BYTES if self._present.endswith(_FILLED) else 0
+        self.held = self._present.count(1) * BLOCK_BYTES - short_by
+
+    def _is_intact(self, block: int) -> bool:
+        try:
+            checksum = self._checksum(block).update(FileRange(self.fd, self._span_of(block)).read())
+            slot = os.pread(self.fd, _SLOT_BYTES, self.size + block * _SLOT_BYTES)
+        except OSError:
+            return False
+        return slot == _slot_of(checksum)
+
+    def _span_of(self, block: int) -> range:
+        return range(block * BLOCK_BYTES, min((block + 1) * BLOCK_BYTES, self.size))
+
+    def _checksum(self, block: int) -> blake3:
+        return blake3(key=blake3(block.to_bytes(8), key=self._key).digest())
+
+    def _slot_for(self, digest: Digest) -> bytes:
+        return _slot_of(blake3(digest.hexadecimal.encode(), key=self._key))
+
+    def _write_slot(self, number: int, slot: bytes) -> None:
+        self._write(self.size + number * _SLOT_BYTES, memoryview(slot))
+
+    def _write(self, position: int, data: memoryview) -> None:
+        while data:
+            written = os.pwrite(self.fd, data, position)
+            position, data = position + written, data[written:]
+
+
+def _slot_of(checksum: blake3) -> bytes:
+    return _FILLED + checksum.digest(_SLOT_BYTES - len(_FILLED))

@@ -1,0 +1,100 @@
+"""Opening a body from an entry or straight from the servers, and repairing one that is corrupt."""
+
+import contextlib
+from collections.abc import AsyncGenerator, Sequence
+from weakref import WeakValueDictionary
+
+from whittlecdn.delivery.body.opener import open_body
+from whittlecdn.delivery.body.repair import Repairs
+from whittlecdn.delivery.body.verification import DigestMismatchError, Verifier, feed, verified
+from whittlecdn.delivery.cache.blocks import NotKeptError
+from whittlecdn.delivery.cache.entries import Entries
+from whittlecdn.delivery.cache.reader import Reader
+from whittlecdn.delivery.cache.sharing import SharedEntry
+from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
+from whittlecdn.delivery.contract.errors import VersionLostError
+from whittlecdn.delivery.contract.reply import Bytes
+from whittlecdn.delivery.http.sendfile import Chunk, FileRange
+from whittlecdn.delivery.resolve.resolution import Descriptor
+from whittlecdn.delivery.transfer.dispatcher import Dispatcher
+from whittlecdn.scheduling.eviction import BLOCK_BYTES
+
+
+class Bodies:
+    """Each raises `DeliveryError` before its last byte, unless it is all of one content."""
+
+    def __init__(self, store: CacheStore, entries: Entries, repairs: Repairs) -> None:
+        self._store, self._entries, self._repairs = store, entries, repairs
+        self._shared = WeakValueDictionary[CacheEntry, SharedEntry]()
+
+    def is_filling(self, entry: CacheEntry, span: range) -> bool:
+        shared = self._shared.get(entry)
+        return bool(shared and shared.is_filling(span))
+
+    def direct(
+        self, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
+    ) -> AsyncGenerator[Bytes, None]:
+        chunks = open_body(descriptor, spans, queue, request)
+        if descriptor.digest:
+            return self._repairing(chunks, Reader.of(descriptor, spans, queue, request))
+        return chunks
+
+    async def kept(self, entry: CacheEntry, reader: Reader) -> AsyncGenerator[Chunk, None]:
+        """If the disk fails or is full, the rest of it comes straight from the servers."""
+        if (shared := self._shared.get(entry)) is None:
+            shared = self._shared[entry] = SharedEntry(entry, self._store, self._repair)
+        with self._store.using(entry):
+            with contextlib.suppress(NotKeptError):
+                async with contextlib.aclosing(shared.read(reader)) as chunks:
+                    async for chunk in chunks:
+                        yield chunk
+                return
+            rest = await self._rest(entry, reader)
+        async with contextlib.aclosing(self._repairing(rest, reader)) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    async def _rest(self, entry: CacheEntry, reader: Reader) -> AsyncGenerator[Bytes, None]:
+        descriptor, spans = await reader.describe(), list(reader.spans)
+        if spans[1:] and not descriptor.is_seekable:
+            raise VersionLostError
+        rest = open_body(descriptor, spans, reader.queue, reader.request)
+        if not (reader.has_begun and reader.is_whole and (digest := entry.record.digest)):
+            return rest
+        verifier = Verifier(digest)
+        await feed(verifier.update, _in_blocks(entry.file.fd, range(spans[0].start)))
+        return verified(rest, verifier)
+
+    async def _repairing(
+        self, chunks: AsyncGenerator[Bytes, None], reader: Reader
+    ) -> AsyncGenerator[Bytes, None]:
+        try:
+            async with contextlib.aclosing(chunks):
+                async for data in chunks:
+                    yield data
+        except DigestMismatchError as error:
+            self._repair(reader, error)
+            raise
+
+    def _repair(self, reader: Reader, error: DigestMismatchError) -> None:
+        path, queue = reader.path, reader.queue
+
+        def trial(descriptor: Descriptor) -> AsyncGenerator[Chunk, None]:
+            """It is kept as any file is, so that the clients' retries are hits."""
+            size = descriptor.version.copy.size
+            spans = [range(size)] if size else []
+            self._entries.drop(path, queue)
+            if entry := self._entries.create(descriptor, spans, queue):
+                return self.kept(entry, Reader.of(descriptor, spans, queue, reader.request))
+            return open_body(descriptor, spans, queue, reader.request)
+
+        if path not in self._repairs:
+            queue.agent.log.warning(
+                "a file does not match its digest; fetching it again", path=path
+            )
+            self._repairs.begin(path, reader.describe, error.sums, trial)
+
+
+async def _in_blocks(fd: int, span: range) -> AsyncGenerator[Chunk, None]:
+    for start in span[::BLOCK_BYTES]:
+        yield FileRange(fd, range(start, min(start + BLOCK_BYTES, span.stop)))

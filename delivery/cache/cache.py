@@ -1,0 +1,194 @@
+"""Choosing how to answer a request: from what is kept, from a shared fill, or straight through."""
+
+import contextlib
+import time
+from http import HTTPStatus
+
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.body.repair import Repairs
+from whittlecdn.delivery.cache.bodies import Bodies
+from whittlecdn.delivery.cache.entries import Entries
+from whittlecdn.delivery.cache.reader import Reader
+from whittlecdn.delivery.cache.request import FileRequest, Prepared
+from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
+from whittlecdn.delivery.contract.errors import VersionLostError
+from whittlecdn.delivery.http import caching
+from whittlecdn.delivery.http.caching import CacheStatus
+from whittlecdn.delivery.http.semantics import ResponsePlan
+from whittlecdn.delivery.http.timeouts import TimeLimit
+from whittlecdn.delivery.resolve.ask import Need
+from whittlecdn.delivery.resolve.resolution import Descriptor
+from whittlecdn.delivery.resolve.resolver import NoFileError, Resolver
+from whittlecdn.delivery.resolve.vote import NoFile
+from whittlecdn.delivery.servers.client import OriginClient
+from whittlecdn.delivery.servers.profile import MIRROR
+
+STALE_AFTER_S, STALE_IN_OUTAGE_AFTER_S = 5.0, 1.0
+"""How long a revalidation is waited for, if a stale copy may be served instead."""
+
+_OUTAGES = {NoFile.NO_ANSWER, NoFile.FAULT}
+
+
+class Cache:
+    """One for each process. With no room or no upstream, it passes everything through.
+
+    `recall`, `resolve` and `bypass` each assume less than the one before. A body that they prepare
+    raises `VersionLostError` if they assumed too much.
+    """
+
+    def __init__(self, store: CacheStore, resolver: Resolver, client: OriginClient) -> None:
+        self._store, self._resolver, self._client = store, resolver, client
+        self._entries, self._repairs = Entries(store, resolver), Repairs(client)
+        self._bodies = Bodies(store, self._entries, self._repairs)
+
+    def recall(self, request: FileRequest) -> Prepared | None:
+        """If no mirror need be asked what the path means."""
+        if request.path in self._repairs:
+            return None
+        entry = self._entries.find(request.path, request.queue)
+        if entry and self._is_fresh(entry, request) and (plan := _plan_of_hit(entry, request)):
+            return self._from_entry(entry, request, plan, CacheStatus.FRESH)
+        if caching.wants_only_cached(request.headers) and self._entries.is_on(request.queue):
+            return Prepared(ResponsePlan(HTTPStatus.GATEWAY_TIMEOUT, {}))
+        if not (descriptor := self._resolver.cached(request.path)):
+            return None
+        # Only fetching shows that a descriptor which is reused still holds.
+        spans = request.plan_for(descriptor).spans
+        begins_with_fetch = spans and not (entry and entry.file.has([spans[0][:1]]))
+        return self._prepare(descriptor, request) if begins_with_fetch else None
+
+    async def resolve(self, request: FileRequest) -> Prepared:
+        """As the mirrors have it now, or as it is kept if they do not say. Raises `NoFileError`."""
+        await self._repairs.wait_for(request.path)
+        entry = self._entries.find(request.path, request.queue)
+        if not (entry and _plan_of_hit(entry, request)):
+            need = Need.HOLDERS if entry and entry.file.held else request.need
+            return self._prepare(await self._describe(request, need), request)
+        if not caching.may_serve_stale(entry.record.headers):
+            return self._prepare(await self._describe(request, Need.REVALIDATION), request)
+        try:
+            with TimeLimit(self._client.timeouts, self._patience_s(request)):
+                descriptor = await self._describe(request, Need.REVALIDATION)
+        except TimeoutError:
+            self._client.spawn(self._revalidate(request))
+        except NoFileError as error:
+            if error.why not in _OUTAGES:
+                raise
+        else:
+            return self._prepare(descriptor, request)
+        entry = self._entries.find(request.path, request.queue)
+        if entry and (plan := _plan_of_hit(entry, request)):
+            return self._from_entry(entry, request, plan, CacheStatus.STALE)
+        return self._prepare(await self._describe(request, request.need), request)
+
+    async def bypass(self, request: FileRequest) -> Prepared:
+        """For a file that is made anew for each request."""
+        await self._repairs.wait_for(request.path)
+        descriptor = await self._describe(request, Need.FIRST_BYTES)
+        return self._direct(descriptor.of_any_content(), request)
+
+    # Resolving
+
+    async def _describe(self, request: FileRequest, need: Need) -> Descriptor:
+        try:
+            return await self._resolver.resolve(request.path, request.queue.servers, need)
+        except NoFileError as error:
+            if error.why not in {*_OUTAGES, NoFile.PROBABLY_MISSING}:
+                self._entries.drop(request.path, request.queue)
+            raise
+
+    async def _revalidate(self, request: FileRequest) -> None:
+        """For later requests, or a mirror that is always slow would never be heard."""
+        with contextlib.suppress(NoFileError):
+            self._renewed_entry(await self._describe(request, Need.REVALIDATION), request)
+
+    def _renewed_entry(self, descriptor: Descriptor, request: FileRequest) -> CacheEntry | None:
+        entry = self._entries.find(request.path, request.queue)
+        return entry if entry and self._entries.renew(entry, descriptor, request.queue) else None
+
+    def _patience_s(self, request: FileRequest) -> float:
+        now, links = clock(), self._client.links
+        is_outage = all(links[server].is_troubled(now) for server in request.queue.servers)
+        return STALE_IN_OUTAGE_AFTER_S if is_outage else STALE_AFTER_S
+
+    def _is_fresh(self, entry: CacheEntry, request: FileRequest) -> bool:
+        record, upstreams = entry.record, request.queue.upstreams
+        # It may have been taken on one mirror's word, and that mirror since been caught out.
+        url, *others = record.serials
+        if not others and clock() < upstreams[url].distrusted_until and len(upstreams) > 1:
+            return False
+        if self._resolver.is_immutable(request.path):
+            return not caching.wants_revalidation(request.headers)
+        return caching.is_fresh(record.headers, request.headers, record.age_s(time.time()))
+
+    # Opening
+
+    def _prepare(self, descriptor: Descriptor, request: FileRequest) -> Prepared:
+        entries, queue = self._entries, request.queue
+        if not entries.is_on(queue):
+            return self._direct(descriptor, request)
+        entry = self._renewed_entry(descriptor, request)
+        if entry and (plan := _plan_of_hit(entry, request)):
+            return self._from_entry(entry, request, plan, CacheStatus.REVALIDATED, descriptor)
+        plan, status = request.plan_for(descriptor), CacheStatus.STORED
+        if not (request.is_given_content(plan) and caching.may_store(request.headers)):
+            entry = None
+        elif not entry:
+            entry = entries.create(descriptor, plan.spans, queue)
+        elif entry := entries.to_fill(entry, descriptor, plan.spans, queue):
+            is_joining = self._bodies.is_filling(entry, plan.spans[0])
+            status = CacheStatus.COLLAPSED if is_joining else CacheStatus.PARTIAL
+        if entry:
+            return self._from_entry(entry, request, plan, status, descriptor)
+        return self._direct(descriptor, request)
+
+    def _direct(self, descriptor: Descriptor, request: FileRequest) -> Prepared:
+        plan, queue = request.plan_for(descriptor), request.queue
+        if self._entries.is_on(queue):
+            plan.headers[caching.HEADER] = CacheStatus.PASSED
+        if not (
+            plan.parts or (request.is_given_content(plan) and descriptor.version.copy.size is None)
+        ):
+            return Prepared(plan)
+        return Prepared(plan, self._bodies.direct(descriptor, plan.spans, queue, request.id))
+
+    def _from_entry(
+        self,
+        entry: CacheEntry,
+        request: FileRequest,
+        plan: ResponsePlan,
+        status: CacheStatus,
+        descriptor: Descriptor | None = None,
+    ) -> Prepared:
+        async def describe() -> Descriptor:
+            """Even a hit needs the mirrors, if a block turns out to be damaged."""
+            nonlocal descriptor
+            if descriptor is None:
+                try:
+                    latest = await self._describe(request, Need.HOLDERS)
+                except NoFileError:
+                    raise VersionLostError("no mirror has what the cache has lost") from None
+                if not self._entries.renew(entry, latest, request.queue):
+                    raise VersionLostError
+                descriptor = latest
+            return descriptor
+
+        plan.headers[caching.HEADER] = status
+        if status.is_hit:
+            request.queue.agent.log.debug("hit", request=request.id)
+        if not (spans := plan.spans):
+            return Prepared(plan)
+        # The other ranges of a download that is split up do not make its file popular.
+        if status.is_hit or (status is not CacheStatus.STORED and not spans[0].start):
+            self._store.on_reused(entry)
+        size = entry.record.size
+        reader = Reader(request.path, size, spans, request.queue, request.id, describe)
+        return Prepared(plan, self._bodies.kept(entry, reader))
+
+
+def _plan_of_hit(entry: CacheEntry, request: FileRequest) -> ResponsePlan | None:
+    """None unless all the bytes that it takes are kept."""
+    record = entry.record
+    told = record.headers | {"Age": str(max(int(record.age_s(time.time())), 0))}
+    plan = request.plan(record.size, record.validators, told, MIRROR.most_ranges)
+    return plan if entry.file.has(plan.spans) else None

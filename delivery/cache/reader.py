@@ -1,0 +1,75 @@
+"""One request's way through an entry."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from whittlecdn.delivery.body.repair import Describe
+from whittlecdn.delivery.resolve.resolution import Descriptor
+from whittlecdn.delivery.transfer.dispatcher import Dispatcher
+from whittlecdn.delivery.transfer.download import MAX_READ_AHEAD_BYTES
+
+
+class Reader:
+    """It counts in its queue's length only until all its bytes are on disk."""
+
+    def __init__(
+        self,
+        path: str,
+        size: int | None,
+        spans: Sequence[range],
+        queue: Dispatcher,
+        request: str,
+        describe: Describe,
+    ) -> None:
+        """`describe` is called only when bytes must be fetched, so that a hit asks no mirror."""
+        self.path, self.queue, self.request, self.describe = path, queue, request, describe
+        self.spans = deque(spans)
+        """What it has yet to be given."""
+        self.is_whole = [*map(len, spans)] == [size]
+        self.is_client = True
+        self.has_begun = False
+        self._leave_queue: Callable[[bool], None] | None = None
+
+    @classmethod
+    def of(
+        cls, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
+    ) -> Self:
+        async def describe() -> Descriptor:
+            return descriptor
+
+        return cls(descriptor.path, descriptor.version.copy.size, spans, queue, request, describe)
+
+    def for_hashing(self, size: int) -> "Reader":
+        """A reader of the whole file, for which no client is waiting."""
+        reader = Reader(self.path, None, [range(size)], self.queue, self.request, self.describe)
+        reader.is_client = False
+        return reader
+
+    def advance(self, size: int) -> None:
+        self.has_begun, self.spans[0] = True, self.spans[0][size:]
+        if not self.spans[0]:
+            self.spans.popleft()
+
+    def join_queue(self) -> None:
+        if self.is_client:
+            self._leave_queue = self.queue.admit(self.request, sum(map(len, self.spans)))
+
+    def leave_queue(self, is_served: bool) -> None:
+        leave, self._leave_queue = self._leave_queue, None
+        if leave:
+            leave(is_served)
+
+    def is_waiting_for(self, coming: range) -> bool:
+        """A client that is far behind those bytes is waiting for its own connection instead."""
+        if not (self.is_client and self.spans and _overlap(self.spans[0], coming)):
+            return False
+        return self.spans[0].start > coming.start - MAX_READ_AHEAD_BYTES
+
+    def wants_until(self, coming: range) -> int:
+        """The end of the last of its spans that needs any of those bytes, or else zero."""
+        return max((span.stop for span in self.spans if _overlap(span, coming)), default=0)
+
+
+def _overlap(span: range, other: range) -> bool:
+    return span.start < other.stop and other.start < span.stop

@@ -1,0 +1,52 @@
+"""A client's request for a file, and the response that is prepared for it."""
+
+from collections.abc import AsyncGenerator, Mapping
+from http import HTTPStatus
+from typing import NamedTuple
+
+from whittlecdn.delivery.http.semantics import ResponsePlan, Validators, plan_response
+from whittlecdn.delivery.http.sendfile import Chunk
+from whittlecdn.delivery.resolve.ask import Need
+from whittlecdn.delivery.resolve.resolution import Descriptor
+from whittlecdn.delivery.transfer.dispatcher import Dispatcher
+
+
+class FileRequest(NamedTuple):
+    """A GET or HEAD that has been routed to its queue."""
+
+    id: str
+    method: str
+    path: str
+    headers: Mapping[str, str]
+    queue: Dispatcher
+
+    @property
+    def need(self) -> Need:
+        """If nothing of the file is kept."""
+        headers = self.headers
+        is_conditional = "If-None-Match" in headers or "If-Modified-Since" in headers
+        is_from_start = headers.get("Range", "bytes=0-").startswith("bytes=0-")
+        wants_start = self.method == "GET" and is_from_start and not is_conditional
+        return Need.FIRST_BYTES if wants_start else Need.HOLDERS
+
+    def plan(
+        self, size: int | None, validators: Validators, told: Mapping[str, str], most_ranges: int
+    ) -> ResponsePlan:
+        method, asked = self.method, self.headers
+        return plan_response(method, asked, size, validators, told, most_ranges=most_ranges)
+
+    def plan_for(self, descriptor: Descriptor) -> ResponsePlan:
+        size, validators = descriptor.version.copy.size, descriptor.validators
+        return self.plan(size, validators, descriptor.headers, descriptor.most_ranges)
+
+    def is_given_content(self, plan: ResponsePlan) -> bool:
+        """True also for a file that is empty or of unknown length, for which there are no parts."""
+        return bool(plan.parts) or (self.method == "GET" and plan.status is HTTPStatus.OK)
+
+
+class Prepared(NamedTuple):
+    """Its body must be begun before any `await`, while the entry that it reads is still open."""
+
+    plan: ResponsePlan
+    body: AsyncGenerator[Chunk, None] | None = None
+    """The bytes of the plan's parts, in order."""

@@ -1,0 +1,315 @@
+"""One process's use of the cache's directory: its open entries, and the room that they take."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import os
+import sqlite3
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from whittlecdn.agents.agent import Log
+from whittlecdn.agents.runtime.connections import raise_open_file_limit
+from whittlecdn.agents.runtime.tasks import clock
+from whittlecdn.delivery.cache.blocks import BlockFile, NotKeptError
+from whittlecdn.delivery.cache.directory import FOLDERS, CacheDirectory
+from whittlecdn.delivery.cache.index import CacheIndex, IndexRow
+from whittlecdn.delivery.cache.record import CacheRecord
+from whittlecdn.delivery.contract.errors import WrongBytesError
+from whittlecdn.delivery.contract.state import is_damage
+from whittlecdn.delivery.http.sendfile import FileRange
+from whittlecdn.scheduling.eviction import (
+    BLOCK_BYTES,
+    Segment,
+    evict,
+    footprint,
+    most_kept,
+    promote,
+)
+from whittlecdn.scheduling.units import format_size
+
+T = TypeVar("T")
+
+PAUSE_S = 10.0
+"""For how long nothing new is stored after the disk has failed."""
+
+_WARN_EVERY_S = 600.0
+_SHARE_OF_OPEN_FILES, _MOST_IDLE = 8, 1024
+_MOST_EVICTED, _MOST_SYNCED = 5000, 100
+"""At a time. The kernel writes the other files out within half a minute."""
+_RESERVED_AHEAD_BYTES = 2**24
+
+
+@dataclass(eq=False)
+class CacheEntry:
+    """A kept content whose file is open. Outside `CacheStore.using`, it lasts until an `await`."""
+
+    name: str
+    record: CacheRecord
+    file: BlockFile
+    reserved: int
+    """Its footprint in the index, which runs ahead of its bytes while it is being filled."""
+    error: WrongBytesError | None = None
+    """Once its bytes are known to be wrong, no reader is given another."""
+
+
+class CacheStore:
+    """A failure of the disk is logged, and otherwise only means that something is not kept."""
+
+    def __init__(self, directory: CacheDirectory, log: Log) -> None:
+        self.directory, self._log = directory, log
+        self.capacity = 0
+        self._size: int | None = 0
+        self._index: CacheIndex | None = None
+        self._by_path: dict[str, CacheEntry] = {}
+        """The open entries that new requests may use, the least recently used first."""
+        self._users = Counter[str]()
+        self._most_open = raise_open_file_limit() // _SHARE_OF_OPEN_FILES
+        # So that a hit writes nothing, these two wait for `tidy` or for the next change.
+        self._reused: dict[str, None] = {}
+        self._renewed: dict[str, CacheRecord] = {}
+        self._unsynced: list[str] = []
+        self._unswept: list[str] = []
+        self._has_changed = self._is_shrinking = False
+        self._paused_until = self._warn_at = -math.inf
+
+    def resize(self, size: int | None) -> None:
+        """None is the default size. With 0, the directory is not touched."""
+        if size != self._size:
+            self._size = size
+            self._connect()
+            if self.capacity:
+                where = str(self.directory.path)
+                self._log.info("caching", at_most=format_size(self.capacity), directory=where)
+
+    def find(self, path: str, upstreams: Collection[str]) -> CacheEntry | None:
+        """What is kept of that path from any of those upstreams."""
+        if entry := self._by_path.get(path):
+            if entry.record.is_from(upstreams) and not entry.file.is_gone:
+                self._by_path[path] = self._by_path.pop(path)
+                return entry
+            self._retire(entry)
+        with contextlib.suppress(NotKeptError), self._guarded() as index:
+            for row, record in self._rows_at(index, path, upstreams):
+                return self._open(row, self._renewed.get(row.name, record))
+        return None
+
+    def create(self, record: CacheRecord) -> CacheEntry:
+        """Raises `NotKeptError`."""
+        reserved = footprint(min(record.size, BLOCK_BYTES))
+        with self._changing() as index:
+            row = IndexRow(self.directory.new_name(), record.path, record.pack(), reserved)
+            if has_room := self._make_room(index, reserved):
+                index.add(row)
+        if not has_room:
+            raise NotKeptError
+        with self._guarded():
+            return self._open(row, record)
+
+    def on_reused(self, entry: CacheEntry) -> None:
+        self._reused.pop(entry.name, None)
+        self._reused[entry.name] = None
+
+    def renew(self, entry: CacheEntry, record: CacheRecord) -> None:
+        entry.record = self._renewed[entry.name] = record
+
+    @contextlib.contextmanager
+    def using(self, entry: CacheEntry) -> Iterator[None]:
+        """Its file stays open meanwhile, and this process does not evict it."""
+        self._users[entry.name] += 1
+        try:
+            yield
+        finally:
+            self._users[entry.name] -= 1
+            if not self._users[entry.name]:
+                del self._users[entry.name]
+                self._settle(entry)
+
+    def lock(self, entry: CacheEntry) -> bool:
+        """Whether this process may write to it, which it then may until it is no longer in use."""
+        with contextlib.suppress(NotKeptError), self._guarded():
+            return entry.file.lock()
+        return False
+
+    def read(self, chunk: FileRange) -> bytes:
+        try:
+            return chunk.read()
+        except OSError as error:
+            self._on_failure(error)
+            raise NotKeptError from None
+
+    def append(self, entry: CacheEntry, coming: range, data: memoryview) -> None:
+        """`data` is the start of the bytes that are `coming`. Raises `NotKeptError`."""
+        held = entry.file.held
+        if footprint(held + len(data)) > entry.reserved:
+            self._reserve(entry, held + max(len(coming[:_RESERVED_AHEAD_BYTES]), len(data)))
+        with self._guarded():
+            entry.file.append(coming.start, data)
+        if entry.file.held == entry.file.size:
+            self._unsynced.append(entry.name)
+
+    def drop(self, path: str, upstreams: Collection[str]) -> None:
+        """Forget what those upstreams had at that path. Its readers may finish."""
+        if entry := self._by_path.get(path):
+            self._retire(entry)
+        with contextlib.suppress(NotKeptError), self._guarded() as index:
+            rows = self._rows_at(index, path, upstreams)
+            self.directory.remove(index, [row.name for row, _ in rows])
+
+    def discard(self, entry: CacheEntry, error: WrongBytesError) -> None:
+        """Forget it, and stop its readers. It may have been closed, or opened again since."""
+        entry.error = error
+        self.directory.delete([entry.name])
+        if (current := self._by_path.get(entry.record.path)) and current.name == entry.name:
+            current.error = error
+            self._retire(current)
+        with contextlib.suppress(NotKeptError), self._guarded() as index:
+            index.remove(entry.name)
+
+    async def tidy(self) -> None:
+        """Call it every second or so. It does what no request should have to wait for."""
+        for entry in list(self._by_path.values()):
+            if entry.file.is_gone:
+                self._retire(entry)
+            elif entry.file.is_locked and entry.name not in self._users:
+                self._settle(entry)
+        if self._size != 0 and clock() >= self._paused_until:
+            with contextlib.suppress(NotKeptError):
+                if not (self._index and self._index.is_current):
+                    self._connect()
+                if self._reused or self._renewed or self._is_shrinking:
+                    with self._changing() as index:
+                        self._is_shrinking = self._is_shrinking and not self._make_room(index, 0)
+                await self._sync()
+
+    def close(self) -> None:
+        if self._reused or self._renewed:
+            with contextlib.suppress(NotKeptError), self._changing():
+                pass
+        for entry in self._by_path.values():
+            os.close(entry.file.detach())
+        self._by_path.clear()
+        self._disconnect()
+
+    def _connect(self) -> None:
+        self._disconnect()
+        if self._size != 0:
+            try:
+                self._index = index = self.directory.open_index()
+                self.capacity = self._size or self.directory.default_capacity(index)
+            except (OSError, sqlite3.Error) as error:
+                self._on_failure(error)
+            self._unswept, self._is_shrinking = list(FOLDERS), True
+
+    def _disconnect(self) -> None:
+        if self._index:
+            self._index.close()
+        self._index, self.capacity = None, 0
+
+    def _rows_at(
+        self, index: CacheIndex, path: str, upstreams: Collection[str]
+    ) -> list[tuple[IndexRow, CacheRecord]]:
+        records = ((row, CacheRecord.unpack(row.record)) for row in index.at(path))
+        return [(row, record) for row, record in records if record and record.is_from(upstreams)]
+
+    def _open(self, row: IndexRow, record: CacheRecord) -> CacheEntry:
+        if former := self._by_path.get(row.path):
+            self._retire(former)
+        if len(self._users) >= self._most_open or row.name in self._users:
+            raise NotKeptError
+        if len(self._by_path) >= min(self._most_open, len(self._users) + _MOST_IDLE):
+            self._retire(next(it for it in self._by_path.values() if it.name not in self._users))
+        identity = ascii((row.name, row.path, record.size, record.etag))
+        file = BlockFile(self.directory.file_of(row.name), record.size, identity)
+        entry = self._by_path[row.path] = CacheEntry(row.name, record, file, row.footprint)
+        return entry
+
+    def _retire(self, entry: CacheEntry) -> None:
+        """No new request will use it, and it is closed once no other does."""
+        del self._by_path[entry.record.path]
+        if entry.name not in self._users:
+            self._settle(entry)
+
+    def _settle(self, entry: CacheEntry) -> None:
+        """For one not in use: give back its lock and its spare room, and close it if retired."""
+        if entry.file.is_locked:
+            entry.file.unlock()
+            if entry.reserved != (reserved := footprint(entry.file.held)):
+                with contextlib.suppress(NotKeptError), self._guarded() as index:
+                    index.resize(entry.name, reserved)
+                    entry.reserved = reserved
+        if self._by_path.get(entry.record.path) is not entry:
+            _in_thread(os.close, entry.file.detach())
+
+    def _reserve(self, entry: CacheEntry, size: int) -> None:
+        reserved = footprint(min(size, entry.file.size))
+        with self._changing() as index:
+            former = index.footprint(entry.name)
+            fits = former is not None and reserved <= most_kept(entry.file.size, self.capacity)
+            if has_room := fits and self._make_room(index, reserved - (former or 0)):
+                index.resize(entry.name, reserved)
+        if not has_room:
+            raise NotKeptError
+        entry.reserved = reserved
+
+    def _make_room(self, index: CacheIndex, size: int) -> bool:
+        room = self.capacity - size
+        if room < 0:
+            return False
+        if evicted := list(itertools.islice(evict(index, room, self._users), _MOST_EVICTED)):
+            _in_thread(self.directory.delete, evicted)
+            gone = set(evicted)
+            for entry in [entry for entry in self._by_path.values() if entry.name in gone]:
+                self._retire(entry)
+        return sum(map(index.size, Segment)) <= room
+
+    async def _sync(self) -> None:
+        if self._index and (self._has_changed or self._unsynced or self._unswept):
+            names, self._unsynced, self._has_changed = self._unsynced[-_MOST_SYNCED:], [], False
+            folder = self._unswept.pop() if self._unswept else None
+            with self._guarded():
+                await asyncio.to_thread(self.directory.sync, names, folder)
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[CacheIndex]:
+        """A transaction, which begins with the changes that have waited."""
+        if clock() < self._paused_until:
+            raise NotKeptError
+        reused, renewed, self._reused, self._renewed = self._reused, self._renewed, {}, {}
+        with self._guarded() as index, index.transaction():
+            self._has_changed = True
+            for name, record in renewed.items():
+                index.rewrite(name, record.pack())
+            for name in () if self._is_shrinking else reused:
+                promote(index, name, self.capacity)
+            yield index
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[CacheIndex]:
+        """It turns every failure of the disk into `NotKeptError`."""
+        if self._index is None:
+            raise NotKeptError
+        try:
+            yield self._index
+        except (OSError, sqlite3.Error) as error:
+            self._on_failure(error)
+            raise NotKeptError from None
+
+    def _on_failure(self, error: Exception) -> None:
+        self._paused_until = clock() + PAUSE_S
+        if is_damage(error):
+            self._disconnect()
+            with contextlib.suppress(OSError):
+                self.directory.delete_index()
+        if clock() >= self._warn_at:
+            self._warn_at = clock() + _WARN_EVERY_S
+            why, where = getattr(error, "strerror", None) or str(error), str(self.directory.path)
+            self._log.warning("cannot cache; files are passed through", directory=where, why=why)
+
+
+def _in_thread(job: Callable[[T], None], argument: T) -> None:
+    """Freeing a large file can take seconds, whether its name goes last or its descriptor."""
+    asyncio.get_running_loop().run_in_executor(None, job, argument)
