@@ -64,6 +64,13 @@ class Ledger:
         self._log.debug("departed", request=request, took=time, length=self.length)
         return time
 
+    def count_hit(self, request: str) -> None:
+        """Record a request that a cache answers, so that it neither waits nor is ever refused."""
+        self.arrived += 1
+        self.done += 1
+        self.changed = True
+        self._log.debug("hit", request=request)
+
     def abandon(self, request: str, now: float) -> None:
         """Remove a request without counting it as done, as when its client hangs up."""
         self._change_length(-1, now)

@@ -174,10 +174,10 @@ class Cache:
             return descriptor
 
         plan.headers[caching.HEADER] = status
-        if status.is_hit:
-            request.queue.agent.log.debug("hit", request=request.id)
         if not (spans := plan.spans):
             return Prepared(plan)
+        if status.is_hit:
+            request.queue.count_hit(request.id)
         # The other ranges of a download that is split up do not make its file popular.
         if status.is_hit or (status is not CacheStatus.STORED and not spans[0].start):
             self._store.on_reused(entry)

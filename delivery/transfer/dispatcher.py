@@ -113,6 +113,10 @@ class Dispatcher:
         if not is_admitted:
             raise QueueFullError
 
+    def count_hit(self, request: str) -> None:
+        self._transfer.ledger.count_hit(request)
+        self._publish(clock())
+
     def reschedule(self, download: Download) -> None:
         self._transfer.reschedule(download)
         self._step()
