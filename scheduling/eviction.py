@@ -14,6 +14,8 @@ BLOCK_BYTES = 2**18
 """A cache keeps a file in aligned blocks of this size."""
 
 _PROTECTED_SHARE = 0.8
+_MOST_DEMOTED = 16
+"""At once, or a large file could take seconds to displace small ones. Later hits do the rest."""
 _DISK_BLOCK_BYTES, _RECORD_BYTES = 4096, 1024
 
 
@@ -52,7 +54,9 @@ def most_kept(size: int, capacity: int) -> int:
 def promote(segments: Segments[Key], key: Key, capacity: int) -> None:
     """For an entry that has been asked for again."""
     segments.move_to_end(key, Segment.PROTECTED)
-    while segments.size(Segment.PROTECTED) > capacity * _PROTECTED_SHARE:
+    for _ in range(_MOST_DEMOTED):
+        if segments.size(Segment.PROTECTED) <= capacity * _PROTECTED_SHARE:
+            return
         segments.move_to_end(next(segments.oldest_first(Segment.PROTECTED)), Segment.PROBATION)
 
 

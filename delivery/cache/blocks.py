@@ -61,8 +61,11 @@ class BlockFile:
 
     @property
     def is_gone(self) -> bool:
-        """Whether it has been deleted, or cut short."""
-        status = os.fstat(self.fd)
+        """Whether it has been deleted, cut short or lost."""
+        try:
+            status = os.fstat(self.fd)
+        except OSError:
+            return True
         return not status.st_nlink or (status.st_size < self.size and 1 in self._present)
 
     def detach(self) -> int:
@@ -85,6 +88,10 @@ class BlockFile:
 
     def has(self, spans: Iterable[range]) -> bool:
         return all(self.present_until(span) == span.stop for span in spans)
+
+    def chunk(self, span: range) -> FileRange:
+        """If it cannot be read, every block is checked again, and those at fault are replaced."""
+        return FileRange(self.fd, span, self._forget_checks)
 
     def unchecked(self, span: range) -> list[int]:
         """Of the blocks under a span that is present, those that may have been damaged on disk."""
@@ -115,15 +122,13 @@ class BlockFile:
             self._write_slot(self._count, self._verified_slot)
 
     def lock(self) -> bool:
-        """False if another process is writing to it."""
+        """False if another process has it. Either way, it takes in what others have written."""
         if not self.is_locked:
-            try:
+            with contextlib.suppress(BlockingIOError):
                 fcntl.flock(self.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                return False
-            self.is_locked = True
+                self.is_locked = True
             self._read_slots()
-        return True
+        return self.is_locked
 
     def unlock(self) -> None:
         """The blocks that are only begun are forgotten."""
@@ -151,6 +156,9 @@ class BlockFile:
             else:
                 self._present[block] = self._checked[block] = 1
                 self._write_slot(block, _slot_of(checksum))
+
+    def _forget_checks(self) -> None:
+        self._checked = bytearray(self._count)
 
     def _read_slots(self) -> None:
         length = (self._count + 1) * _SLOT_BYTES

@@ -59,10 +59,10 @@ class Bodies:
         if spans[1:] and not descriptor.is_seekable:
             raise VersionLostError
         rest = open_body(descriptor, spans, reader.queue, reader.request)
-        if not (reader.has_begun and reader.is_whole and (digest := entry.record.digest)):
+        if not (reader.has_begun and reader.needs_verifying and (digest := entry.record.digest)):
             return rest
         verifier = Verifier(digest)
-        await feed(verifier.update, _in_blocks(entry.file.fd, range(spans[0].start)))
+        await feed(verifier.update, _in_blocks(entry.file.chunk(range(spans[0].start))))
         return verified(rest, verifier)
 
     async def _repairing(
@@ -95,6 +95,6 @@ class Bodies:
             self._repairs.begin(path, reader.describe, error.sums, trial)
 
 
-async def _in_blocks(fd: int, span: range) -> AsyncGenerator[Chunk, None]:
-    for start in span[::BLOCK_BYTES]:
-        yield FileRange(fd, range(start, min(start + BLOCK_BYTES, span.stop)))
+async def _in_blocks(chunk: FileRange) -> AsyncGenerator[Chunk, None]:
+    for start in range(0, len(chunk), BLOCK_BYTES):
+        yield chunk[start : start + BLOCK_BYTES]

@@ -125,6 +125,8 @@ class Cache:
 
     def _prepare(self, descriptor: Descriptor, request: FileRequest) -> Prepared:
         entries, queue = self._entries, request.queue
+        if request.path in self._repairs:  # Begun meanwhile. Its entry must be of one mirror alone.
+            raise VersionLostError
         if not entries.is_on(queue):
             return self._direct(descriptor, request)
         entry = self._renewed_entry(descriptor, request)

@@ -46,10 +46,10 @@ class Entries:
     def renew(self, entry: CacheEntry, descriptor: Descriptor, queue: Dispatcher) -> bool:
         """False if the descriptor is of another content, and then the entry is dropped."""
         latest = _record_of(descriptor, queue)
-        if record := latest and entry.record.renewed(latest, descriptor.version.evidence):
+        if record := latest and entry.record.renewed(latest):
             self._store.renew(entry, record)
             self._drop_if_refuted(entry, descriptor)
-        else:
+        elif self.find(descriptor.path, queue) is entry:
             self.drop(descriptor.path, queue)
         return bool(record)
 
@@ -71,7 +71,9 @@ class Entries:
         """That entry, or a second for the same content while another process is writing to it."""
         if not self._fits(entry.record, entry.file.held, spans, queue):
             return None
-        return entry if self._store.lock(entry) else self.create(descriptor, spans, queue)
+        if self._store.lock(entry) or entry.file.has(spans):
+            return entry
+        return self.create(descriptor, spans, queue)
 
     def _fits(
         self, record: CacheRecord, held: int, spans: Sequence[range], queue: Dispatcher

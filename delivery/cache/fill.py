@@ -44,6 +44,8 @@ class Fill:
         except (DeliveryError, NotKeptError) as error:
             self._error = error
         finally:
+            if self.left and not self._error:  # Or its readers would start it again without end.
+                self._error = NotKeptError()
             self._wake()
 
     async def wait(self, reader: Reader) -> None:

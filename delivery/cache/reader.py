@@ -26,7 +26,8 @@ class Reader:
         self.path, self.queue, self.request, self.describe = path, queue, request, describe
         self.spans = deque(spans)
         """What it has yet to be given."""
-        self.is_whole = [*map(len, spans)] == [size]
+        self.needs_verifying = [*map(len, spans)] == [size]
+        """Whether it is for a whole file, which must not be complete until it is verified."""
         self.is_client = True
         self.has_begun = False
         self._leave_queue: Callable[[bool], None] | None = None
@@ -42,8 +43,8 @@ class Reader:
 
     def for_hashing(self, size: int) -> "Reader":
         """A reader of the whole file, for which no client is waiting."""
-        reader = Reader(self.path, None, [range(size)], self.queue, self.request, self.describe)
-        reader.is_client = False
+        reader = Reader(self.path, size, [range(size)], self.queue, self.request, self.describe)
+        reader.is_client = reader.needs_verifying = False
         return reader
 
     def advance(self, size: int) -> None:
@@ -62,14 +63,14 @@ class Reader:
 
     def is_waiting_for(self, coming: range) -> bool:
         """A client that is far behind those bytes is waiting for its own connection instead."""
-        if not (self.is_client and self.spans and _overlap(self.spans[0], coming)):
+        if not (self.is_client and self.spans and overlap(self.spans[0], coming)):
             return False
         return self.spans[0].start > coming.start - MAX_READ_AHEAD_BYTES
 
     def wants_until(self, coming: range) -> int:
         """The end of the last of its spans that needs any of those bytes, or else zero."""
-        return max((span.stop for span in self.spans if _overlap(span, coming)), default=0)
+        return max((span.stop for span in self.spans if overlap(span, coming)), default=0)
 
 
-def _overlap(span: range, other: range) -> bool:
+def overlap(span: range, other: range) -> bool:
     return span.start < other.stop and other.start < span.stop

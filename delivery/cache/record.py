@@ -9,7 +9,7 @@ from typing import Self
 from blake3 import blake3
 
 from whittlecdn.delivery.contract.digests import Digest
-from whittlecdn.delivery.contract.versions import Evidence, agree
+from whittlecdn.delivery.contract.versions import agree
 from whittlecdn.delivery.http import caching
 from whittlecdn.delivery.http.semantics import Validators
 from whittlecdn.delivery.resolve.resolution import Descriptor
@@ -84,20 +84,15 @@ class CacheRecord:
     def age_s(self, now: float) -> float:
         return now - self.born_at
 
-    def renewed(self, latest: Self, evidence: Evidence) -> Self | None:
+    def renewed(self, latest: Self) -> Self | None:
         """With what the mirrors now say. None for another content, or one with a new digest."""
-        shared = self.serials.keys() & latest.serials.keys()
-        # The ETag alone would miss a file of the same length and date, if validators were lost.
-        is_replaced = shared and all(self.serials[url] != latest.serials[url] for url in shared)
+        # Our ETag can outlast a change that keeps the length and date, but a mirror's own does not.
+        is_replaced = any(latest.serials.get(url, it) != it for url, it in self.serials.items())
         if (
             (self.etag, self.size) != (latest.etag, latest.size)
             or not agree(self.digests, latest.digests)
-            or (is_replaced and evidence is not Evidence.LENGTH and not self._shares_digest(latest))
+            or (is_replaced and self.digests.keys().isdisjoint(latest.digests))
             or (latest.digest and not self.digest)
         ):
             return None
-        digests, serials = self.digests, self.serials | latest.serials
-        return replace(latest, digests=digests, serials=serials)
-
-    def _shares_digest(self, other: Self) -> bool:
-        return not self.digests.keys().isdisjoint(other.digests)
+        return replace(latest, digests=self.digests, serials=self.serials | latest.serials)

@@ -8,16 +8,17 @@ from typing import TypeVar
 from whittlecdn.delivery.body.verification import DigestMismatchError, Verifier, feed
 from whittlecdn.delivery.cache.blocks import NotKeptError, block_end, block_start
 from whittlecdn.delivery.cache.fill import Fill
-from whittlecdn.delivery.cache.reader import Reader
+from whittlecdn.delivery.cache.reader import Reader, overlap
 from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
 from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.errors import DeliveryError
-from whittlecdn.delivery.http.sendfile import Chunk, FileRange
+from whittlecdn.delivery.http.sendfile import Chunk
 
 T = TypeVar("T")
 
-_CHUNK_BYTES, _SMALL_BYTES = 2**22, 2**16
-"""The most in one chunk, and the most that is not worth a thread or a system call of its own."""
+_CHUNK_BYTES = 2**22
+_SMALL_BYTES = 2**16
+"""So few are read at once, which is quicker than a thread or `sendfile`."""
 
 
 class SharedEntry:
@@ -41,25 +42,26 @@ class SharedEntry:
     async def read(self, reader: Reader) -> AsyncGenerator[Chunk, None]:
         """Within `CacheStore.using`. It raises `DeliveryError` or `NotKeptError`."""
         self._readers.add(reader)
+        asked = list(reader.spans)
         try:
             if not self._file.has(reader.spans):
                 reader.join_queue()
-                for span in list(reader.spans):
+                for span in asked:
                     await self._fill_for(reader, span)
-            if reader.is_whole:
+            if reader.needs_verifying:
                 self._begin_hashing(reader)
             while reader.spans:
                 chunk = await self._next_chunk(reader)
                 reader.advance(len(chunk))
                 yield chunk
         finally:
-            self._remove(reader)
+            self._remove(reader, asked)
 
     async def _next_chunk(self, reader: Reader) -> Chunk:
         file = self._file
         while not self._entry.error:
             span = reader.spans[0][:_CHUNK_BYTES]
-            if reader.is_whole and self._unverified:
+            if reader.needs_verifying and self._unverified:
                 # Without its last block, no client can take the file for complete.
                 span = range(span.start, min(span.stop, block_start(file.size - 1)))
             if not span:
@@ -68,27 +70,32 @@ class SharedEntry:
                 if fill := await self._fill_for(reader, reader.spans[0]):
                     await fill.wait(reader)
             elif blocks := file.unchecked(span):
-                is_small = file.size <= _SMALL_BYTES
-                intact = (
-                    file.intact(blocks)
-                    if is_small
-                    else await asyncio.to_thread(file.intact, blocks)
-                )
-                file.on_checked(blocks, intact)
+                await self._check(blocks)
             else:
-                chunk = FileRange(file.fd, span)
+                chunk = file.chunk(span)
                 return chunk if len(span) > _SMALL_BYTES else self._store.read(chunk)
         raise self._entry.error
 
-    def _remove(self, reader: Reader) -> None:
+    async def _check(self, blocks: list[int]) -> None:
+        file = self._file
+        is_small = file.size <= _SMALL_BYTES
+        intact = file.intact(blocks) if is_small else await asyncio.to_thread(file.intact, blocks)
+        file.on_checked(blocks, intact)
+        if len(intact) < len(blocks):
+            self._store.on_damage(self._entry)
+
+    def _remove(self, reader: Reader, asked: list[range]) -> None:
         self._readers.remove(reader)
         reader.leave_queue(is_served=not reader.spans)
-        if self._hashing and not (self._file.is_complete or any(r.is_whole for r in self._readers)):
+        if self._hashing and not (
+            self._file.is_complete or any(r.needs_verifying for r in self._readers)
+        ):
             self._hashing.cancel()
             self._hashing = None
         for fill in self._fills:
-            fill.recount()
-            fill.stop_at(max((each.wants_until(fill.left) for each in self._readers), default=0))
+            if any(overlap(range(it.start, block_end(it.stop)), fill.left) for it in asked):
+                fill.recount()
+                fill.stop_at(max((it.wants_until(fill.left) for it in self._readers), default=0))
 
     def _spawn(self, reader: Reader, job: Coroutine[None, None, T]) -> asyncio.Task[T]:
         """The entry stays open for it, whatever becomes of the reader."""
@@ -103,13 +110,14 @@ class SharedEntry:
     async def _fill_for(self, reader: Reader, span: range) -> Fill | None:
         """The one that will soon bring the span's first missing byte, if it still has one."""
         descriptor = await reader.describe()
-        if not self._store.lock(self._entry):
-            raise NotKeptError
+        may_write = self._store.lock(self._entry)
         if (start := self._file.present_until(span)) == span.stop:
             return None
+        if not may_write:
+            raise NotKeptError
         for fill in self._fills:
             # A fill that is still far from there leaves the rest to a new one.
-            if start in fill.left[1:] and descriptor.is_seekable:
+            if fill.left.start < start < fill.left.stop and descriptor.is_seekable:
                 fill.stop_at(start)
             if start in fill.left:
                 return fill

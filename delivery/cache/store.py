@@ -74,7 +74,8 @@ class CacheStore:
         self._unsynced: list[str] = []
         self._unswept: list[str] = []
         self._has_changed = self._is_shrinking = False
-        self._paused_until = self._warn_at = -math.inf
+        self._paused_until = -math.inf
+        self._warn_at: dict[str, float] = {}
 
     def resize(self, size: int | None) -> None:
         """None is the default size. With 0, the directory is not touched."""
@@ -99,6 +100,8 @@ class CacheStore:
 
     def create(self, record: CacheRecord) -> CacheEntry:
         """Raises `NotKeptError`."""
+        if len(self._users) >= self._most_open:
+            raise NotKeptError
         reserved = footprint(min(record.size, BLOCK_BYTES))
         with self._changing() as index:
             row = IndexRow(self.directory.new_name(), record.path, record.pack(), reserved)
@@ -153,11 +156,12 @@ class CacheStore:
 
     def drop(self, path: str, upstreams: Collection[str]) -> None:
         """Forget what those upstreams had at that path. Its readers may finish."""
-        if entry := self._by_path.get(path):
-            self._retire(entry)
         with contextlib.suppress(NotKeptError), self._guarded() as index:
             rows = self._rows_at(index, path, upstreams)
             self.directory.remove(index, [row.name for row, _ in rows])
+        if entry := self._by_path.get(path):
+            self.directory.delete([entry.name])  # Even if the index has failed.
+            self._retire(entry)
 
     def discard(self, entry: CacheEntry, error: WrongBytesError) -> None:
         """Forget it, and stop its readers. It may have been closed, or opened again since."""
@@ -168,6 +172,9 @@ class CacheStore:
             self._retire(current)
         with contextlib.suppress(NotKeptError), self._guarded() as index:
             index.remove(entry.name)
+
+    def on_damage(self, entry: CacheEntry) -> None:
+        self._warn("a kept file is damaged; fetching those blocks again", path=entry.record.path)
 
     async def tidy(self) -> None:
         """Call it every second or so. It does what no request should have to wait for."""
@@ -304,10 +311,13 @@ class CacheStore:
             self._disconnect()
             with contextlib.suppress(OSError):
                 self.directory.delete_index()
-        if clock() >= self._warn_at:
-            self._warn_at = clock() + _WARN_EVERY_S
-            why, where = getattr(error, "strerror", None) or str(error), str(self.directory.path)
-            self._log.warning("cannot cache; files are passed through", directory=where, why=why)
+        why = getattr(error, "strerror", None) or str(error)
+        self._warn("cannot cache; files are passed through", why=why)
+
+    def _warn(self, event: str, **details: str) -> None:
+        if clock() >= self._warn_at.get(event, -math.inf):
+            self._warn_at[event] = clock() + _WARN_EVERY_S
+            self._log.warning(event, directory=str(self.directory.path), **details)
 
 
 def _in_thread(job: Callable[[T], None], argument: T) -> None:

@@ -13,6 +13,7 @@ from whittlecdn.delivery.cache.cache import Cache
 from whittlecdn.delivery.cache.request import FileRequest, Prepared
 from whittlecdn.delivery.contract.errors import VersionLostError, WrongBytesError
 from whittlecdn.delivery.contract.reply import Bytes
+from whittlecdn.delivery.contract.wire import FORWARDED
 from whittlecdn.delivery.frontend.access_log import AccessRecord
 from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http.listener import error_response
@@ -41,14 +42,11 @@ class FileResponder:
         """A file may change before its first byte is sent, so each attempt assumes less."""
         headers = record.request.headers
         request = FileRequest(record.id, record.request.method, path, headers, queue)
-        if (record.client, path) in self._sent_wrong:
-            if not _RESUMING.fullmatch(headers.get("Range", "")):
-                if request.method == "GET" and "Range" not in headers:
-                    del self._sent_wrong[record.client, path]
-            elif "If-Range" in headers:
-                request = request._replace(headers={})
-            else:
+        is_resuming = "Range" in headers and _RESUMING.fullmatch(headers["Range"])
+        if is_resuming and (_client_of(record), path) in self._sent_wrong:
+            if "If-Range" not in headers:
                 return error_response(HTTPStatus.CONFLICT, _START_OVER)
+            request = request._replace(headers={})  # Such a client is ready for the whole file.
         if prepared := self._cache.recall(request):
             with contextlib.suppress(VersionLostError):
                 return await self._send(record, path, prepared)
@@ -66,8 +64,12 @@ class FileResponder:
         framed = _multipart(plan, body) if len(plan.parts) > 1 else body
         response = await self._sender.send(record, plan.status, plan.headers, framed)
         if isinstance(record.error, WrongBytesError):
-            self._sent_wrong[record.client, path] = None
+            self._sent_wrong[_client_of(record), path] = None
         return response
+
+
+def _client_of(record: AccessRecord) -> str:
+    return record.request.headers.get(FORWARDED, record.client)
 
 
 async def _multipart(

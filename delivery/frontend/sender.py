@@ -75,4 +75,4 @@ class ResponseSender:
             with TimeLimit(self._timeouts, SEND_TIMEOUT_S):
                 sent = await send_some(record.request, data)
             record.body_bytes += sent
-            data = FileRange(data.fd, data.span[sent:])
+            data = data[sent:]

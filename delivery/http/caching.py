@@ -27,7 +27,7 @@ class CacheStatus(StrEnum):
     @property
     def is_hit(self) -> bool:
         """Whether all the response's bytes were kept."""
-        return "hit" in self
+        return self in {CacheStatus.FRESH, CacheStatus.REVALIDATED, CacheStatus.STALE}
 
 
 @functools.lru_cache(maxsize=256)

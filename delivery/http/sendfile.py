@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import errno
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from aiohttp import web
@@ -17,14 +18,22 @@ class FileRange:
 
     fd: int
     span: range
+    on_failure: Callable[[], None] = lambda: None
+    """Called when a read fails, in whichever thread was reading."""
 
     def __len__(self) -> int:
         return len(self.span)
 
+    def __getitem__(self, part: slice) -> "FileRange":
+        return FileRange(self.fd, self.span[part], self.on_failure)
+
     def read(self) -> bytes:
-        data = os.pread(self.fd, len(self.span), self.span.start)
-        if len(data) < len(self.span):
-            raise OSError(errno.EIO, "a file has been cut short")
+        try:
+            if len(data := os.pread(self.fd, len(self), self.span.start)) < len(self):
+                raise OSError(errno.EIO, "a file has been cut short")
+        except OSError:
+            self.on_failure()
+            raise
         return data
 
 
@@ -51,7 +60,7 @@ async def send_some(request: web.BaseRequest, chunk: FileRange) -> int:
     else:
         if transport:
             transport.set_write_buffer_limits(0)
-        data = FileRange(chunk.fd, chunk.span[:_COPIED_BYTES]).read()
+        data = chunk[:_COPIED_BYTES].read()
         await writer.write(data)
         await writer.drain()
         sent = len(data)

@@ -91,7 +91,7 @@ class Lookup:
         return self._served is not None and not self._served.is_of(version)
 
     @property
-    def is_revalidation(self) -> bool:
+    def is_confirmed_alone(self) -> bool:
         """Whether one mirror's word that nothing has changed was all that it took."""
         is_alone = self._need is Need.REVALIDATION and not self._asks_all
         return is_alone and self.version is not None and not self.is_change(self.version)
@@ -305,13 +305,20 @@ class Lookup:
         bytes_may_tell = len(sizes) > 1 or _is_small(copy) or len(self._fetched) > 1
         if lead.votes == lead.rival_votes and bytes_may_tell:
             checks += [(link, self.path) for link in self.copies if link not in self._fetched]
-        elif self._need is Need.REVALIDATION and _is_small(copy) and (is_new or lead.rival_votes):
-            # The same bytes may only have another date there.
-            copies = self.copies.items()
-            checks += [(link, self.path) for link, it in copies if BLAKE3 not in it.copy.digests]
+        elif self._need is Need.REVALIDATION and _is_small(copy):
+            is_unclear = is_new or lead.rival_votes > 0
+            checks += [(link, self.path) for link in self._unrecognised(is_unclear)]
         due = [it for it in checks if it[0].profile.is_mirror and it not in self._checked]
         asks = [self._send(link, path, path == self.path, now) for link, path in due]
         return max(map(Ask.patient_deadline, asks), default=AT_ONCE)
+
+    def _unrecognised(self, is_unclear: bool) -> Iterator[ServerLink]:
+        """Those whose bytes may be the kept ones under a new date, or others under the old date."""
+        serials = self._served.serials if self._served else {}
+        for link, (copy, _) in self.copies.items():
+            is_replaced = serials.get(link.name, copy.serial) != copy.serial
+            if BLAKE3 not in copy.digests and (is_unclear or is_replaced):
+                yield link
 
     def _end_check(self, ask: Ask, answer: Answer, now: float) -> None:
         link, real = ask.link, self.copies.get(ask.link)

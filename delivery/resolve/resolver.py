@@ -101,7 +101,7 @@ class Resolver:
 
     def _remember(self, resolution: Resolution) -> None:
         lookup = resolution.lookup
-        if lookup.is_revalidation:
+        if lookup.is_confirmed_alone:
             return
         self._cached.pop(lookup.path, None)
         if not (lookup.is_settled and (version := lookup.version)):
