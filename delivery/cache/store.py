@@ -207,9 +207,10 @@ class CacheStore:
             try:
                 self._index = index = self.directory.open_index()
                 self.capacity = self._size or self.directory.default_capacity(index)
+                self._is_shrinking = sum(map(index.size, Segment)) > self.capacity
             except (OSError, sqlite3.Error) as error:
                 self._on_failure(error)
-            self._unswept, self._is_shrinking = list(FOLDERS), True
+            self._unswept = list(FOLDERS)
 
     def _disconnect(self) -> None:
         if self._index:
