@@ -19,6 +19,7 @@ from whittlecdn.delivery.http.sendfile import FileRange
 from whittlecdn.scheduling.eviction import BLOCK_BYTES
 
 _SLOT_BYTES, _FILLED = 8, b"\x01"
+_PAGE_BYTES = 4096
 _NO_SLOT = bytes(_SLOT_BYTES)
 _AS_FLAG = bytes(byte == _FILLED[0] for byte in range(256))
 
@@ -67,6 +68,12 @@ class BlockFile:
         except OSError:
             return True
         return not status.st_nlink or (status.st_size < self.size and 1 in self._present)
+
+    @property
+    def taken(self) -> int:
+        """The room that its content takes, with the parts of blocks that were never completed."""
+        for_slots = self._count * _SLOT_BYTES + 2 * _PAGE_BYTES
+        return max(self.held, min(os.fstat(self.fd).st_blocks * 512 - for_slots, self.size))
 
     def detach(self) -> int:
         """Its descriptor, to close. A later use then fails, and cannot reach some other file."""

@@ -245,7 +245,7 @@ class CacheStore:
         """For one not in use: give back its lock and its spare room, and close it if retired."""
         if entry.file.is_locked:
             entry.file.unlock()
-            if entry.reserved != (reserved := footprint(entry.file.held)):
+            if entry.reserved != (reserved := footprint(entry.file.taken)):
                 with contextlib.suppress(NotKeptError), self._guarded() as index:
                     index.resize(entry.name, reserved)
                     entry.reserved = reserved
