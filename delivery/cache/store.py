@@ -221,7 +221,11 @@ class CacheStore:
         self, index: CacheIndex, path: str, upstreams: Collection[str]
     ) -> list[tuple[IndexRow, CacheRecord]]:
         records = ((row, CacheRecord.unpack(row.record)) for row in index.at(path))
-        return [(row, record) for row, record in records if record and record.is_from(upstreams)]
+        return [
+            (row, record)
+            for row, record in records
+            if record and record.path == row.path == path and record.is_from(upstreams)
+        ]
 
     def _open(self, row: IndexRow, record: CacheRecord) -> CacheEntry:
         if former := self._by_path.get(row.path):
