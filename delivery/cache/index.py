@@ -1,6 +1,7 @@
 """The list of a cache's entries, in SQLite. Processes share it, and none holds it in memory."""
 
 import contextlib
+import re
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -33,6 +34,16 @@ COMMIT;
 _NEXT_TURN = "(SELECT coalesce(max(turn), 0) + 1 FROM entries WHERE segment = :segment)"
 _LOCK_WAIT_MS, _LOCK_WAIT_AT_START_MS = 250, 5000
 _MOST_LOG_PAGES, _KEPT_LOG_BYTES = 10_000, 2**22
+_NAME = re.compile("[0-9a-f]+")
+
+
+class _NonsenseError(sqlite3.DatabaseError):
+    """Damage within a value, which SQLite itself does not notice."""
+
+    sqlite_errorname = "SQLITE_CORRUPT"
+
+    def __init__(self) -> None:
+        super().__init__("its index is damaged")
 
 
 class IndexRow(NamedTuple):
@@ -51,6 +62,7 @@ class CacheIndex:
         file.touch(mode=0o600)
         self._file, self._inode = file, file.stat().st_ino
         self._database = database = sqlite3.connect(file, isolation_level=None)
+        database.text_factory = lambda text: text.decode(errors="replace")
         try:
             database.execute(f"PRAGMA busy_timeout = {_LOCK_WAIT_AT_START_MS}")
             # When two new processes ask for this at once, SQLite fails one of them.
@@ -117,7 +129,10 @@ class CacheIndex:
 
     def size(self, segment: Segment) -> int:
         query = "SELECT footprint FROM totals WHERE segment = ?"
-        return int(self._database.execute(query, (segment,)).fetchall()[0][0])
+        match self._database.execute(query, (segment,)).fetchall():
+            case [(int(total),)] if total >= 0:
+                return total
+        raise _NonsenseError
 
     def oldest_first(self, segment: Segment) -> Iterator[str]:
         # A few at a time, since a statement that is left open would hold a lock.
@@ -126,8 +141,14 @@ class CacheIndex:
         )
         turn = 0
         while rows := self._database.execute(query, (segment, turn)).fetchall():
-            yield from (name for name, _ in rows)
+            for name, _ in rows:
+                # One that cannot be found by its name would be the oldest for ever.
+                if self.footprint(name) is None:
+                    raise _NonsenseError
+                yield name
             turn = rows[-1][1]
+        if not turn and self.size(segment):
+            raise _NonsenseError
 
     def move_to_end(self, key: str, segment: Segment) -> None:
         query = f"UPDATE entries SET segment = :segment, turn = {_NEXT_TURN} WHERE name = :name"
@@ -138,4 +159,8 @@ class CacheIndex:
 
     def _rows(self, where: str, *values: object) -> list[IndexRow]:
         query = f"SELECT name, path, CAST(record AS BLOB), footprint FROM entries WHERE {where}"
-        return list(map(IndexRow._make, self._database.execute(query, values)))
+        rows = list(map(IndexRow._make, self._database.execute(query, values)))
+        for row in rows:
+            if [*map(type, row)] != [str, str, bytes, int] or not _NAME.fullmatch(row.name):
+                raise _NonsenseError
+        return rows
