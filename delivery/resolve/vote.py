@@ -4,6 +4,7 @@ from collections.abc import Collection, Container, Iterable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
+from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.versions import Evidence, Version, agree
 from whittlecdn.delivery.contract.wire import Absence
 from whittlecdn.delivery.servers.link import Answer, Described, Difference, OriginError, ServerLink
@@ -111,7 +112,10 @@ def why_none(
 def _are_alike(ours: Described, theirs: Described) -> bool:
     shorter, longer = sorted([ours.first_bytes, theirs.first_bytes], key=len)
     could_be = ours.copy.size == theirs.copy.size and agree(ours.copy.facts, theirs.copy.facts)
-    return could_be and longer.startswith(shorter)
+    # Where both have one digest, it will show whose bytes are right, which a majority may not.
+    digest = Digest.among(ours.copy.digests)
+    is_verified = digest is not None and digest == Digest.among(theirs.copy.digests)
+    return could_be and (is_verified or longer.startswith(shorter))
 
 
 def _voters(links: Iterable[ServerLink]) -> int:
