@@ -86,7 +86,9 @@ class Repairs:
         # With no copy that matches, the digest itself may be wrong. Then only those that state it
         # are at fault, and they are left alone for long enough to bound the cost of trying again.
         rest_s = max(_LEAST_REST_S, _REST_PER_TRIAL_S * (clock() - began_at))
-        self._shun(descriptor, [server for server in corrupt if server in stating], rest_s)
+        # While others serve the file without it, each new try would only break a download again.
+        for_s = rest_s if stating.issuperset(corrupt) else SHUN_S
+        self._shun(descriptor, [server for server in corrupt if server in stating], for_s)
 
     async def _differs(
         self, descriptor: Descriptor, server: str, blocks: list[range], sound: BlockSums
