@@ -7,6 +7,7 @@ servers admit every piece, as they do when it is down.
 import asyncio
 import contextlib
 import gc
+import math
 import re
 import tempfile
 from dataclasses import dataclass, field
@@ -29,6 +30,7 @@ from whittlecdn.delivery.origin.responder import OriginResponder
 from whittlecdn.delivery.origin.upstream import client
 from whittlecdn.delivery.origin.upstream.store import Upstream
 from whittlecdn.delivery.service.gateway import GatewayProcess, GatewaySettings
+from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -45,6 +47,7 @@ class File(NamedTuple):
     content: bytes
     date: int | None = DATE
     media_type: str = "application/octet-stream"
+    headers: dict | None = None
 
 
 @dataclass
@@ -65,7 +68,7 @@ def response_for(file, wanted):
     """As nginx would answer for a `File` or None, given a Range header or None."""
     if file is None:
         return Response(404, {"Content-Length": 0})
-    size, headers = len(file.content), {"Content-Type": file.media_type}
+    size, headers = len(file.content), {"Content-Type": file.media_type, **(file.headers or {})}
     if file.date:
         headers["ETag"] = f'"{file.date:x}-{size:x}"'
         headers["Last-Modified"] = formatdate(file.date, usegmt=True)
@@ -89,6 +92,8 @@ class VirtualMirror:
     fault: object = None
     """Given the path, the `File` there and the Range, it gives the `Response` to send instead."""
     requests: list = field(default_factory=list)
+    sent: int = 0
+    """The bytes of all its bodies."""
     _free_at: float = 0
 
     async def serve(self, reader, writer):
@@ -119,6 +124,7 @@ class VirtualMirror:
                 max(self._free_at - now(), len(data) / (response.rate or self.rate))
             )
             writer.write(data)
+            self.sent += len(data)
             await writer.drain()
         if response.stall_after is not None and len(body) < len(response.body):
             await asyncio.sleep(3600)
@@ -131,6 +137,9 @@ class Got(NamedTuple):
     body: bytes | None
     """None if it broke off."""
     seconds: float
+    received: bytes
+    """The body, or as much of it as came."""
+    first_byte_s: float
 
 
 @dataclass
@@ -139,13 +148,29 @@ class Site:
     log: list
     gateway: GatewayProcess
 
-    async def get(self, path, headers=None, method="GET"):
-        began_at, body = now(), None
+    async def get(self, path, headers=None, method="GET", *, after_s=0, rate=math.inf, most=None):
+        """The client reads at that rate, and hangs up once it has `most` bytes or more."""
+        if after_s:
+            await asyncio.sleep(after_s)
+        began_at, body, received = now(), None, bytearray()
         url = URL(f"http://site{path}", encoded=True)
         async with self.session.request(method, url, headers=headers) as response:
+            first_byte_s = now() - began_at
             with contextlib.suppress(aiohttp.ClientError):
-                body = await response.read()
-        return Got(response.status, response.headers, body, now() - began_at)
+                async for data in response.content.iter_any():
+                    received += data
+                    if most is not None and len(received) >= most:
+                        response.close()
+                        break
+                    if rate < math.inf:
+                        await asyncio.sleep(len(data) / rate)
+                else:
+                    body = received = bytes(received)
+        seconds = now() - began_at
+        return Got(response.status, response.headers, body, seconds, bytes(received), first_byte_s)
+
+    def logged(self, start):
+        return [line for line in self.log if line["event"].startswith(start)]
 
     def blamed(self, event="replicas differ"):
         """Why the log names each mirror that it does."""
@@ -153,7 +178,7 @@ class Site:
 
 
 @contextlib.asynccontextmanager
-async def site(mirrors, files=None, *, state_dir=None, checksums=None, **web_table):
+async def site(mirrors, files=None, *, state_dir=None, checksums=None, order="fifo", **web_table):
     """By default it has one file type, on all the mirrors. Mirror `a` has the URL `http://a`."""
     names, log = [mirror.name for mirror in mirrors], []
     scenario = Scenario(
@@ -161,7 +186,10 @@ async def site(mirrors, files=None, *, state_dir=None, checksums=None, **web_tab
         files=files or {"all": {"paths": "/*", "servers": names}},
         web=web_table,
     )
-    cluster = Cluster(scenario, recording_log(log), POLICIES["sized"], speedup=1)
+    discipline = Discipline.of(order, None, real=True)
+    cluster = Cluster(
+        scenario, recording_log(log), POLICIES["sized"], speedup=1, discipline=discipline
+    )
     async with contextlib.AsyncExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(mock.patch.object(client, "tls_context", lambda _: _TLS))
@@ -194,6 +222,8 @@ async def site(mirrors, files=None, *, state_dir=None, checksums=None, **web_tab
         )
         gateway = GatewayProcess(cluster, BrokerAddress("unused", 1), settings, session=None)
         gc.unfreeze()
+        # For the files that are closed in threads.
+        stack.push_async_callback(asyncio.sleep, 0.1)
         stack.push_async_callback(gateway.close)
         stack.push_async_callback(cancel_all, [asyncio.create_task(gateway._tidy())])
         serve = web.Server(gateway.handle, handler_cancellation=True, access_log=None)
@@ -201,4 +231,5 @@ async def site(mirrors, files=None, *, state_dir=None, checksums=None, **web_tab
             serve, home / "site", backlog=500
         )
         stack.callback(listener.close)
+        stack.push_async_callback(serve.shutdown, 0.1)
         yield Site(await session_to("site"), log, gateway)

@@ -5,6 +5,7 @@ Unix sockets deliver within the sender's own call, so real HTTP over them takes 
 
 import asyncio
 import contextlib
+import functools
 import selectors
 import sys
 import time
@@ -12,6 +13,7 @@ from unittest import mock
 
 _TURN_S = 1e-5
 """Each turn of the loop takes this long, or a timer that is set for now would stop the clock."""
+_EPOCH = 1_700_000_000
 
 
 class _JumpingSelector(selectors.DefaultSelector):
@@ -42,15 +44,24 @@ class _VirtualLoop(asyncio.SelectorEventLoop):
 
 
 def run_in_virtual_time(coroutine):
-    """The product's `clock` is the loop's meanwhile, and an error in a callback or task raises."""
+    """The product's clocks follow the loop's, and an error in a callback or task raises."""
     errors = []
     with contextlib.ExitStack() as stack:
         runner = asyncio.Runner(loop_factory=_VirtualLoop)
         loop = runner.get_loop()
         loop.set_exception_handler(lambda _, context: errors.append(context))
+        stack.enter_context(mock.patch("time.time", lambda: _EPOCH + loop.time()))
         for name, module in list(sys.modules.items()):
             if name.startswith("whittlecdn.") and vars(module).get("clock") is time.monotonic:
                 stack.enter_context(mock.patch.object(module, "clock", loop.time))
         result = stack.enter_context(runner).run(coroutine)
     assert not errors, errors
     return result
+
+
+def in_virtual_time(test):
+    @functools.wraps(test)
+    def run(**arguments):
+        run_in_virtual_time(test(**arguments))
+
+    return run
