@@ -79,6 +79,9 @@ class CacheIndex:
         except sqlite3.Error:
             database.close()
             raise
+        except UnicodeDecodeError:  # SQLite's message quotes the damaged schema.
+            database.close()
+            raise _NonsenseError from None
 
     @property
     def is_current(self) -> bool:
