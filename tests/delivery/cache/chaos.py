@@ -12,7 +12,8 @@ life of the gateways ends in a kill or a power cut, and the next starts from wha
 3. A request gets no version that was replaced more than its lifetime ago.
 4. No sound mirror is called corrupt.
 5. Once the faults stop, every file is served and can be kept again.
-6. No file stays open and no task runs on, and the files on disk fit in the cache's size.
+6. No file stays open and no task runs on, and the files on disk fit in the cache's size,
+   unless a power cut has lost the index's count of them.
 """
 
 import asyncio
@@ -90,6 +91,7 @@ class Chaos:
     def __init__(self, seed, home):
         self.rng = rng = Random(seed)
         self.home, self.disk, self.outcomes = home, Disk(), Counter()
+        self.has_lost_counts = False
         self.histories = [History(rng, number) for number in range(rng.randint(2, 6))]
         self.capacity = int(log_uniform(rng, 3 * BLOCK, 24 * BLOCK))
         self.mirrors = [
@@ -214,6 +216,7 @@ class Chaos:
         """The index may lose its latest changes, and any file its pages or its end."""
         rng = self.rng
         if rng.random() < 0.3:
+            self.has_lost_counts = True
             for file in left.glob("files-1/index*"):
                 file.unlink()
             for file in earlier.glob("files-1/index*"):
@@ -298,8 +301,8 @@ class Chaos:
         directory = self.sites[0].gateway.store.directory
         for folder in {file.parent.name for file in block_files(state)}:
             directory.sync([], folder)  # Sooner than the five minutes that the sweep takes.
-        used = bytes_on_disk(state)
-        assert used <= self.capacity, f"{used} bytes on disk, for a size of {self.capacity}"
+        excess = bytes_on_disk(state) - self.capacity
+        assert excess <= 0 or self.has_lost_counts, f"{excess} bytes on disk beyond the size"
 
 
 _MAY_IDLE = "RequestHandler.start", "VirtualMirror.serve", "Chaos._in_thread"

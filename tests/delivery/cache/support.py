@@ -11,6 +11,8 @@ import sqlite3
 from random import Random
 from unittest import mock
 
+import pytest
+
 from tests.delivery import virtual_site
 from tests.delivery.virtual_site import DATE, File, VirtualMirror
 from whittlecdn.delivery.cache.directory import CacheDirectory
@@ -48,6 +50,11 @@ class Generated:
 def file_of(size, seed=0, headers=None):
     """A greater seed gives other bytes and a later date."""
     return File(Generated(size, seed)[:], DATE + seed, headers=headers)
+
+
+def slow(*values, id=None):
+    """A case that only `make test-slow` runs."""
+    return pytest.param(*values, id=id, marks=pytest.mark.slow)
 
 
 def sha256(file):

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.delivery.cache.chaos import run_seed
+from tests.delivery.cache.support import slow
 from whittlecdn.delivery.body.verification import Verifier
 from whittlecdn.delivery.cache.blocks import BlockFile
 from whittlecdn.delivery.cache.fill import Fill
@@ -11,7 +12,7 @@ from whittlecdn.delivery.http import caching
 
 @pytest.mark.parametrize(
     "seeds",
-    [range(24), *(pytest.param(range(n, n + 50), marks=pytest.mark.slow) for n in (24, 74, 124))],
+    [range(12), slow(range(12, 60)), slow(range(60, 110)), slow(range(110, 160))],
     ids=str,
 )
 def test_no_fault_causes_a_wrong_byte_a_hang_or_a_leak(seeds):

@@ -21,6 +21,7 @@ from tests.delivery.cache.support import (
     ranged,
     sent_by,
     site,
+    slow,
     status_of,
 )
 from tests.delivery.chaos import answering
@@ -85,11 +86,11 @@ async def test_a_late_client_catches_up_from_the_disk():
 @in_virtual_time
 async def test_a_slow_client_holds_up_neither_the_fill_nor_another_client():
     async with site(mirrors := mirrors_of(FILES)) as gateway:
-        slow, quick = await asyncio.gather(
+        behind, quick = await asyncio.gather(
             gateway.get("/file", rate=2e5), gateway.get("/file", after_s=0.05)
         )
-    assert slow.body == quick.body == FILE.content
-    assert quick.seconds < 0.5 and slow.seconds > 15
+    assert behind.body == quick.body == FILE.content
+    assert quick.seconds < 0.5 and behind.seconds > 15
     assert sent_by(mirrors) < ONCE
 
 
@@ -117,7 +118,7 @@ async def test_a_fill_stops_when_no_one_wants_the_rest_and_resuming_fetches_only
     assert sent_by(mirrors) - len(file.content) < ONCE - SIZE
 
 
-@pytest.mark.parametrize("step", [1, -1], ids=["in order", "last first"])
+@pytest.mark.parametrize("step", [1, slow(-1)])
 @in_virtual_time
 async def test_sixteen_ranges_at_once_fetch_each_block_once(step):
     spans = [range(start, start + SIZE // 16) for start in range(0, SIZE, SIZE // 16)][::step]
@@ -195,7 +196,7 @@ async def test_a_file_replaced_during_a_fill_breaks_off_and_the_retry_gets_the_n
         assert (await gateway.get("/file")).body == new.content
 
 
-@pytest.mark.parametrize(("clients", "is_first"), [(1, False), (16, True)])
+@pytest.mark.parametrize(("clients", "is_first"), [slow(1, False), (16, True)])
 @in_virtual_time
 async def test_a_file_goes_before_those_of_half_its_size_if_many_wait_for_it(clients, is_first):
     halves = dict.fromkeys(["/0", "/1"], file_of(SIZE))

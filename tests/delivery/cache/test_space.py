@@ -29,6 +29,7 @@ from tests.delivery.cache.support import (
     ranged,
     sent_by,
     site,
+    slow,
     status_of,
     with_digest,
 )
@@ -109,10 +110,10 @@ async def test_popular_files_leave_a_fifth_of_the_space_for_new_ones(tmp_path):
 async def test_a_file_that_is_being_read_is_not_evicted():
     others = many(4, MB)
     async with site(mirrors_of(FILES | others), cache_size=3.5 * MB) as gateway:
-        slow = asyncio.create_task(gateway.get("/file", rate=2e5))
+        reading = asyncio.create_task(gateway.get("/file", rate=2e5))
         await asyncio.sleep(0.5)
         assert await statuses(gateway, others) == [STORED] * 4
-        assert (await slow).body == FILE.content
+        assert (await reading).body == FILE.content
         assert status_of(await gateway.get("/file")) == HIT
 
 
@@ -120,10 +121,10 @@ async def test_a_file_that_is_being_read_is_not_evicted():
 async def test_a_file_for_which_readers_leave_no_room_is_served_all_the_same(tmp_path):
     mirrors = mirrors_of(FILES | {"/other": FILE})
     async with site(mirrors, state_dir=tmp_path, cache_size=3.5 * MB) as gateway:
-        slow = asyncio.create_task(gateway.get("/file", rate=2e5))
+        reading = asyncio.create_task(gateway.get("/file", rate=2e5))
         assert (await gateway.get("/other", after_s=0.5)).body == FILE.content
         assert bytes_on_disk(tmp_path) <= 3.5 * MB
-        assert (await slow).body == FILE.content
+        assert (await reading).body == FILE.content
 
 
 @in_virtual_time
@@ -166,7 +167,7 @@ async def test_a_purge_takes_effect_at_once_and_lets_downloads_finish(tmp_path):
 
 
 @pytest.mark.parametrize("error", [errno.ENOSPC, errno.EROFS, errno.EIO], ids=errno.errorcode.get)
-@pytest.mark.parametrize("room", [0, MB])
+@pytest.mark.parametrize("room", [slow(0), MB])
 @in_virtual_time
 async def test_downloads_go_on_when_the_disk_fails_and_are_kept_once_it_is_mended(error, room):
     with Disk().mounted() as disk:
@@ -194,7 +195,9 @@ async def test_after_a_kill_complete_blocks_are_kept_and_the_rest_is_fetched(tmp
     assert sent_by(mirrors) < MB + BLOCK
 
 
-@pytest.mark.parametrize("file", [FILE, with_digest(FILE)], ids=["plain", "verified"])
+@pytest.mark.parametrize(
+    "file", [slow(FILE, id="plain"), pytest.param(with_digest(FILE), id="verified")]
+)
 @pytest.mark.parametrize(
     ("position", "damage"),
     [
@@ -242,6 +245,9 @@ INDEX_DAMAGE = {
     "deleted": lambda state: index_in(state).unlink(),
     "emptied": lambda state: index_in(state).write_bytes(b""),
     "header": lambda state: overwrite(index_in(state), 0, b"rot" * 9),
+    "schema": lambda state: index_in(state).write_bytes(
+        index_in(state).read_bytes().replace(b"ON entries (path)", b"ON ent\xf2ies (path)")
+    ),
     "pages": lambda state: overwrite(index_in(state), 4096, bytes(3 * 4096)),
     **{
         name: lambda state, statement=statement: change_index(state, statement)

@@ -21,6 +21,7 @@ from tests.delivery.cache.support import (
     sent_by,
     sha256,
     site,
+    slow,
     status_of,
     with_digest,
 )
@@ -30,8 +31,9 @@ from whittlecdn.delivery.servers.link import Difference
 
 FILE, SMALL = file_of(2 * MB), file_of(100_000)
 SIZE, STATED, CHECKSUMS = len(FILE.content), with_digest(FILE), {"/file": sha256(FILE)}
-RATES = 1e6, 0.8e6, 0.6e6
+RATES = 5e6, 4e6, 3e6
 WITH_ANY_CACHE = pytest.mark.parametrize("cache_size", [20 * MB, 0], ids=["cache", "no cache"])
+MAINLY_WITH_A_CACHE = pytest.mark.parametrize("cache_size", [20 * MB, slow(0)])
 FROM_EITHER = pytest.mark.parametrize(
     ("file", "checksums"), [(STATED, None), (FILE, CHECKSUMS)], ids=["header", "checksum"]
 )
@@ -53,7 +55,7 @@ def in_base64(algorithm):
 
 @WITH_ANY_CACHE
 @FROM_EITHER
-@pytest.mark.parametrize("names", ["a", "c", "ab"])
+@pytest.mark.parametrize("names", [slow("a"), slow("c"), "ab"])
 @in_virtual_time
 async def test_rot_breaks_a_download_names_its_mirrors_and_spares_the_retry(
     cache_size, file, checksums, names
@@ -116,7 +118,7 @@ async def test_a_corrupt_copy_is_shunned_until_its_validators_change():
         assert mirrors[0].sent - sent > 2 * BLOCK
 
 
-@WITH_ANY_CACHE
+@MAINLY_WITH_A_CACHE
 @FROM_EITHER
 @in_virtual_time
 async def test_with_no_sound_copy_clients_get_502_until_one_is_mended(cache_size, file, checksums):
@@ -128,7 +130,7 @@ async def test_with_no_sound_copy_clients_get_502_until_one_is_mended(cache_size
         assert (await gateway.get("/file", after_s=100)).body == FILE.content
 
 
-@WITH_ANY_CACHE
+@MAINLY_WITH_A_CACHE
 @pytest.mark.parametrize("file", [FILE, SMALL], ids=["large", "small"])
 @pytest.mark.parametrize("others", [lambda file: file, with_digest], ids=["silent", "truthful"])
 @in_virtual_time
@@ -142,6 +144,7 @@ async def test_a_mirror_that_lies_about_the_digest_cannot_stop_the_file(cache_si
         assert set(gateway.blamed()) == {"a"}
 
 
+@pytest.mark.slow
 @in_virtual_time
 async def test_a_retry_gets_503_if_the_repair_takes_more_than_20_s():
     async with site(mirrors := with_rot("a")) as gateway:
@@ -174,7 +177,7 @@ async def test_a_download_that_was_corrupt_cannot_be_resumed_for_ten_minutes(cac
 )
 @in_virtual_time
 async def test_a_digest_pools_copies_whatever_their_dates(file, checksums, is_pooled):
-    mirrors = mirrors_of({}, RATES)
+    mirrors = mirrors_of({}, [1e6] * 3)
     for number, mirror in enumerate(mirrors):
         mirror.files["/file"] = file._replace(date=DATE + number)
     async with site(mirrors, checksums=checksums) as gateway:
