@@ -22,7 +22,7 @@ _BATCH = 65_536
 
 
 class CacheSaving(BaseModel):
-    """The share of the requested bytes that a cache of one size already has."""
+    """The share of the requested bytes that a cache of one size spares the mirrors."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -129,6 +129,7 @@ def _replayed(paths: Ints, sizes: Floats, lengths: Floats, weights: Floats, capa
                 promote(segments, path, capacity)
             if size > kept and footprint(int(length)) <= capacity:
                 kept = prefixes[path] = min(size + -size % BLOCK_BYTES, length)
+                saved -= weight * (kept - size)  # The mirrors send the rest of the block too.
                 segments.put(path, round(weight * footprint(int(kept))))
                 for victim in evict(segments, capacity, in_use=(path,)):
                     del prefixes[victim]

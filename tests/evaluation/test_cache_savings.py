@@ -62,19 +62,19 @@ def test_a_file_that_does_not_fit_evicts_nothing():
     ("sizes", "saved"),
     [
         ([3 * BLOCK, 10], 10),
-        ([10, 3 * BLOCK], BLOCK),
-        ([10, 1000], 1000),
-        ([BLOCK + 1, 10, 3 * BLOCK, 3 * BLOCK], 10 + 2 * BLOCK + 3 * BLOCK),
+        ([10, 3 * BLOCK], 10),
+        ([10, 1000], 10),
+        ([BLOCK + 1, 10, 3 * BLOCK, 3 * BLOCK], BLOCK + 1 + 10 + 3 * BLOCK),
     ],
 )
-def test_a_request_saves_the_blocks_that_are_kept(sizes, saved):
+def test_all_is_saved_but_one_fetch_of_each_block(sizes, saved):
     assert saved_share([("a", size) for size in sizes], 10**9) == saved / sum(sizes)
 
 
 def test_a_file_takes_room_as_it_grows():
     """Both have one block kept, and then the second block of b pushes a out."""
     requests = [("a", BLOCK), ("b", 10), ("a", BLOCK), ("b", 2 * BLOCK), ("a", BLOCK)]
-    assert saved_share(requests, 2 * footprint(BLOCK)) == 2 * BLOCK / (5 * BLOCK + 10)
+    assert saved_share(requests, 2 * footprint(BLOCK)) == (BLOCK + 10) / (5 * BLOCK + 10)
 
 
 def test_sizes_are_round_and_end_with_the_first_that_holds_everything(tmp_path):
@@ -107,9 +107,8 @@ def test_the_nasa_log(shared):
     cache = cache_savings(trace, 1, trace.span)
     assert (cache.requested_bytes, cache.replayed_share) == (321_719_614, 1)
     shares = {size.cache_size // 10**6: size.saved_share for size in cache.sizes}
-    assert shares == pytest.approx({1: 0.186, 3: 0.303, 10: 0.465, 30: 0.621, 100: 0.715}, abs=1e-3)
-    # Whole blocks fetch a little ahead of the downloads that were broken off.
-    assert 0 < shares[100] - (1 - cache.distinct_bytes / cache.requested_bytes) < 0.01
+    assert shares == pytest.approx({1: 0.124, 3: 0.248, 10: 0.43, 30: 0.601, 100: 0.706}, abs=1e-3)
+    assert shares[100] == pytest.approx(1 - cache.distinct_bytes / cache.requested_bytes)
 
     sizes = np.concatenate([block.sizes for block in trace.blocks(1)])
     pairs = zip(trace.paths(1), sizes, strict=True)
