@@ -1,30 +1,23 @@
 """Answering a request for a file: resolve its path, plan the response, open the bytes, send."""
 
 import contextlib
-import re
 from collections.abc import AsyncGenerator
 from http import HTTPStatus
 
 from aiohttp import web
-from cachetools import TTLCache
 
-from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.cache.cache import Cache
 from whittlecdn.delivery.cache.request import FileRequest, Prepared
 from whittlecdn.delivery.contract.errors import VersionLostError, WrongBytesError
 from whittlecdn.delivery.contract.reply import Bytes
-from whittlecdn.delivery.contract.wire import FORWARDED
 from whittlecdn.delivery.frontend.access_log import AccessRecord
+from whittlecdn.delivery.frontend.resuming import CorruptDownloads
 from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http.listener import error_response
 from whittlecdn.delivery.http.semantics import ResponsePlan
 from whittlecdn.delivery.http.sendfile import Chunk, bytes_of
 from whittlecdn.delivery.transfer.dispatcher import Dispatcher
 
-NO_RESUMING_S = 600
-
-_MOST_REMEMBERED = 10_000
-_RESUMING = re.compile(r"bytes=0*[1-9]\d*-")
 _START_OVER = "the part that you have is corrupt; download the file from its start"
 
 
@@ -33,8 +26,7 @@ class FileResponder:
 
     def __init__(self, cache: Cache, sender: ResponseSender) -> None:
         self._cache, self._sender = cache, sender
-        self._sent_wrong = TTLCache[tuple[str, str], None](_MOST_REMEMBERED, NO_RESUMING_S, clock)
-        """Clients and paths. To resume such a download would complete a file that is corrupt."""
+        self._corrupt = CorruptDownloads()
 
     async def respond(
         self, record: AccessRecord, queue: Dispatcher, path: str
@@ -42,8 +34,7 @@ class FileResponder:
         """A file may change before its first byte is sent, so each attempt assumes less."""
         headers = record.request.headers
         request = FileRequest(record.id, record.request.method, path, headers, queue)
-        is_resuming = "Range" in headers and _RESUMING.fullmatch(headers["Range"])
-        if is_resuming and (_client_of(record), path) in self._sent_wrong:
+        if self._corrupt.is_resumed_by(record, path):
             if "If-Range" not in headers:
                 return error_response(HTTPStatus.CONFLICT, _START_OVER)
             request = request._replace(headers={})  # Such a client is ready for the whole file.
@@ -64,12 +55,8 @@ class FileResponder:
         framed = _multipart(plan, body) if len(plan.parts) > 1 else body
         response = await self._sender.send(record, plan.status, plan.headers, framed)
         if isinstance(record.error, WrongBytesError):
-            self._sent_wrong[_client_of(record), path] = None
+            self._corrupt.add(record, path, plan.spans)
         return response
-
-
-def _client_of(record: AccessRecord) -> str:
-    return record.request.headers.get(FORWARDED, record.client)
 
 
 async def _multipart(

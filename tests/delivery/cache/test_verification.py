@@ -31,7 +31,8 @@ from whittlecdn.delivery.servers.link import Difference
 
 FILE, SMALL = file_of(2 * MB), file_of(100_000)
 SIZE, STATED, CHECKSUMS = len(FILE.content), with_digest(FILE), {"/file": sha256(FILE)}
-RATES = 5e6, 4e6, 3e6
+RATES = 1e6, 0.8e6, 0.6e6
+"""So slow that even the last mirror is given a piece."""
 WITH_ANY_CACHE = pytest.mark.parametrize("cache_size", [20 * MB, 0], ids=["cache", "no cache"])
 MAINLY_WITH_A_CACHE = pytest.mark.parametrize("cache_size", [20 * MB, slow(0)])
 FROM_EITHER = pytest.mark.parametrize(
@@ -167,6 +168,11 @@ async def test_a_download_that_was_corrupt_cannot_be_resumed_for_ten_minutes(cac
         assert (await gateway.get("/file", resuming)).status == 409
         again = await gateway.get("/file", resuming | {"If-Range": first.headers["ETag"]})
         assert (again.status, again.body) == (200, FILE.content)
+        to_the_end = ranged(range(len(first.received), SIZE))
+        assert (await gateway.get("/file", to_the_end)).status == 409
+        await gateway.get("/file")
+        statuses = [(await gateway.get("/file", it)).status for it in (to_the_end, resuming)]
+        assert statuses == [206, 409]
         assert (await gateway.get("/file", resuming, after_s=600)).status == 206
 
 
