@@ -46,7 +46,8 @@ def cache(
         )
         return
     count = total = 0
-    for file in files:
+    # A purge must not stop half way when the reader of a pipe leaves.
+    for file in list(files) if purge else files:
         if not count:
             print(f"{'kept':>8} {'size':>8}  path")
         print(f"{format_size(file.kept):>8} {format_size(file.size):>8}  {file.path}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import sqlite3
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from whittlecdn.scheduling.routing import PathPatterns
 
 _ROWS_AT_ONCE = 200
 """So few that a process which is serving never waits long for the index."""
+_TRIES_WHEN_FULL, _BETWEEN_TRIES_S = 50, 0.2
 
 
 class KeptFile(NamedTuple):
@@ -39,11 +41,23 @@ def kept_files(directory: CacheDirectory, purging: PathPatterns | None) -> Itera
                 path, name = rows[-1].path, rows[-1].name
                 if purging:
                     rows = [row for row in rows if _matches(purging, row.path)]
-                    directory.remove(index, [row.name for row in rows])
+                    _remove(directory, index, [row.name for row in rows])
                 yield from filter(None, map(_described, rows))
     except (OSError, sqlite3.Error) as error:
         why = getattr(error, "strerror", None) or error
         raise InputError(f"{directory.path}: cannot use this cache: {why}") from None
+
+
+def _remove(directory: CacheDirectory, index: CacheIndex, names: list[str]) -> None:
+    """On a full disk, the index has room only once `serve` has closed the deleted files."""
+    for _ in range(_TRIES_WHEN_FULL):
+        try:
+            return directory.remove(index, names)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorname != "SQLITE_FULL":
+                raise
+        time.sleep(_BETWEEN_TRIES_S)
+    return directory.remove(index, names)
 
 
 def _matches(patterns: PathPatterns, path: str) -> bool:

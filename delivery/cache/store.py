@@ -183,9 +183,13 @@ class CacheStore:
                 self._retire(entry)
             elif entry.file.is_locked and entry.name not in self._users:
                 self._settle(entry)
+        if self._index and not self._index.is_current:
+            # At once, or each request that fails in the deleted folder would renew the pause.
+            self._disconnect()
+            self._paused_until = -math.inf
         if self._size != 0 and clock() >= self._paused_until:
             with contextlib.suppress(NotKeptError):
-                if not (self._index and self._index.is_current):
+                if not self._index:
                     self._connect()
                 if self._reused or self._renewed or self._is_shrinking:
                     with self._changing() as index:
