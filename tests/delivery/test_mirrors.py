@@ -17,7 +17,7 @@ from aiohttp import web
 from testkit.downloads import ask, begin, checksum, serve, write_file
 from testkit.mirror import Behaviour, mirror
 from testkit.processes import wait_for, whittlecdn
-from tests.support.mirrors import DATE, pool
+from tests.support.mirrors import DATE, NOT_KEPT, pool
 from whittlecdn.scheduling.scenario import DEFAULT_CONNECTIONS
 
 MB = 10**6
@@ -119,6 +119,7 @@ def test_a_mirror_that_misbehaves_serves_alone_if_it_must(alone, behaviour, why,
     alone.mirrors[0].behaviour = Behaviour(**behaviour)
     path, content = alone.put(size)
     assert alone.check(path, content)["Content-Encoding"] is None
+    path, content = alone.put(size)
     assert ask(alone.url, path, method="HEAD").status == 200
     part = ask(alone.url, path, {"Range": "bytes=1000-"})
     assert checksum(part.body) == checksum(content[1000:] if part.status == 206 else content)
@@ -247,7 +248,7 @@ def test_validators_are_the_same_whichever_mirror_is_up(pair, size):
     for failing in (0, 1):
         pair.mirrors[failing].behaviour.intercept = answering(500)
         pair.mirrors[1 - failing].behaviour.intercept = None
-        headers = pair.check(path, content)
+        headers = pair.check(path, content, NOT_KEPT)
         seen.add((headers["ETag"], headers["Last-Modified"]))
     ((etag, date),) = seen
     assert date == "Sun, 09 Sep 2001 01:46:40 GMT"
@@ -341,7 +342,7 @@ def test_a_download_outlives_a_mirror_and_a_rate_is_a_cap(tmp_path):
         assert time.monotonic() - began_at > 0.7
         assert pair.mirrors[1].most_at_once == 1
         pair.wait_for_reason(0, "")
-        pair.check(path, content)
+        pair.check(*pair.put(2 * LARGE))
 
 
 @pytest.mark.parametrize("is_compressed_again", [True, False])
@@ -407,7 +408,7 @@ def test_a_small_file_has_one_etag_though_its_dates_differ(pair):
     for failing in (0, 1):
         pair.reset()
         pair.mirrors[failing].behaviour.intercept = answering(500)
-        tags.add(pair.check(path, content)["ETag"])
+        tags.add(pair.check(path, content, NOT_KEPT)["ETag"])
     assert len(tags) == 1
 
 

@@ -45,12 +45,13 @@ def hosts(tmp_path_factory, needs):
 @pytest.mark.parametrize("host", ["nginx", "apache", "s3"])
 def test_each_alone_works_as_through_a_plain_proxy(hosts, host):
     with serve(f"--upstream={hosts.urls[host]}") as (process, url):
-        for name, content in hosts.contents.items():
-            assert checksum(ask(url, quote(f"/{name}")).body) == checksum(content)
         text = ask(url, "/docs/long.txt", {"Range": "bytes=-5"})
         assert (text.status, text.body) == (206, hosts.contents["docs/long.txt"][-5:])
         assert text.headers["Content-Type"].startswith("text/plain")
         assert ask(url, "/docs/long.txt", {"If-None-Match": text.headers["ETag"]}).status == 304
+        # After the range, which would otherwise be a hit.
+        for name, content in hosts.contents.items():
+            assert checksum(ask(url, quote(f"/{name}")).body) == checksum(content)
         assert ask(url, "/missing").status == 404
         if host != "s3":
             assert ask(url, "/docs").headers["Location"] == "/docs/"

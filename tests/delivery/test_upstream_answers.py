@@ -14,7 +14,7 @@ from testkit.downloads import ask, checksum, serve
 from testkit.mirror import Behaviour
 from testkit.throttle import throttle
 from testkit.web_servers import apache
-from tests.support.mirrors import DATE, pool
+from tests.support.mirrors import DATE, NOT_KEPT, pool
 
 MB = 10**6
 LARGE, SMALL, FIRST = 3 * MB, 50_000, 2**18
@@ -54,13 +54,16 @@ def check(url, path, content, headers=None, status=200):
 def check_every_way(url, path, content):
     """A range may be answered with the whole file, but never with a part that poses as it."""
     assert ask(url, path, method="HEAD").headers["Content-Length"] == str(len(content))
-    check(url, path, content)
+    check(url, path, content, NOT_KEPT)
     parts = {"1000-": slice(1000, None), "-5": slice(-5, None), "0-0": slice(1), "0-": slice(None)}
     for text, part in (parts | {f"9-{2 * LARGE}": slice(9, None)}).items():
         if content[part]:
-            reply = ask(url, path, {"Range": f"bytes={text}"})
+            reply = ask(url, path, {"Range": f"bytes={text}"} | NOT_KEPT)
             expected = {200: content, 206: content[part]}[reply.status]
             assert checksum(reply.body) == checksum(expected), text
+    # Nor is a part kept as the file.
+    for _ in range(2):
+        check(url, path, content)
 
 
 CONTENT_RANGES = {"valid": "bytes {}-{}/{}", "absent": None, "without a size": "bytes {}-{}/*"}
@@ -131,6 +134,7 @@ def test_gzip_files_that_apache_labels_arrive_as_stored(packed, settings):
     with apache(packed.www, f"{settings}\n{WASM}") as host, serve(f"--upstream={host}") as (_, url):
         for path in (f"/{name}" for name in ARCHIVES):
             assert "gzip" in ask(host, path, method="HEAD").headers["Content-Encoding"]
+            check(url, path, content[MB:], {"Range": f"bytes={MB}-"} | NOT_KEPT, 206)
             headers = check(url, path, content)
             assert headers["Content-Length"] == str(len(content))
             assert headers["Content-Encoding"] is None

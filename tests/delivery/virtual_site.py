@@ -68,10 +68,11 @@ def response_for(file, wanted):
     """As nginx would answer for a `File` or None, given a Range header or None."""
     if file is None:
         return Response(404, {"Content-Length": 0})
-    size, headers = len(file.content), {"Content-Type": file.media_type, **(file.headers or {})}
+    size, headers = len(file.content), {"Content-Type": file.media_type}
     if file.date:
         headers["ETag"] = f'"{file.date:x}-{size:x}"'
         headers["Last-Modified"] = formatdate(file.date, usegmt=True)
+    headers |= file.headers or {}
     if not (wanted and size):
         return Response(200, headers | {"Content-Length": size}, file.content)
     first, last = re.fullmatch(r"bytes=(\d+)-(\d*)", wanted).groups()

@@ -102,7 +102,7 @@ def test_real_files_arrive_whole_through_one_port(base, tmp_path):
         project.wait_for_log("queues-2", '"GET /images/big.iso HTTP/1.1" 200')
 
 
-def test_an_upstream_with_a_login_is_served_and_the_queue_has_somewhere_to_remember(base, tmp_path):
+def test_an_upstream_with_a_login_is_served_and_its_file_outlasts_the_containers(base, tmp_path):
     """The upstream is Python's own web server in a container, which ignores Range."""
     content = write_file(tmp_path / "www/pub/file", 2_000_000)
     (tmp_path / "logins").write_text("http://origin:8000 ann:secret")
@@ -130,3 +130,9 @@ def test_an_upstream_with_a_login_is_served_and_the_queue_has_somewhere_to_remem
         assert "cannot remember" not in project.log("queue-all")
         sent = 'whittlecdn_server_sent_bytes_total{server="m"} 2'
         wait_for(lambda: sent in project.monitor("/metrics"), "the monitor to count the bytes")
+
+        project.compose("down")
+        project.up()
+        again = ask(f"http://127.0.0.1:{project.http_port}", "/file")
+        assert again.body == content
+        assert again.headers["Cache-Status"] == "whittlecdn; fwd=stale; detail=hit"

@@ -10,6 +10,8 @@ from testkit.mirror import Behaviour, mirror
 from testkit.processes import wait_for
 
 DATE = 10**9
+NOT_KEPT = {"Cache-Control": "no-store"}
+"""With this in a request, a later one for the same path must go to the mirrors too."""
 _numbers = itertools.count()
 
 

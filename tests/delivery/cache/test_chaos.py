@@ -28,7 +28,7 @@ def test_a_seed_replays_exactly():
 BUGS = {
     "blocks are not checked": (BlockFile, "_is_intact", lambda *_: True, "wrong bytes"),
     "digests are not checked": (Verifier, "finish", lambda _: None, "wrong bytes"),
-    "any content renews": (CacheRecord, "renewed", lambda _, new, __: new, "wrong bytes|one ETag"),
+    "any content renews": (CacheRecord, "renewed", lambda _, new: new, "wrong bytes|one ETag"),
     "all is fresh": (caching, "is_fresh", lambda *_: True, "out of date"),
     "no client is woken": (Fill, "_wake", lambda _: None, "hangs"),
     "nothing is evicted": (CacheStore, "_make_room", lambda *_: True, "bytes on disk"),

@@ -302,6 +302,19 @@ async def test_a_changed_file_takes_the_place_of_the_old_one_at_once(tmp_path, s
     assert kept_paths(tmp_path) == ["/file"]
 
 
+@OF_ANY_SIZE
+@in_virtual_time
+async def test_a_change_of_etag_alone_is_seen_though_the_mirrors_sync_in_turn(size):
+    old = file_of(size, headers={"ETag": '"old"'})
+    new = file_of(size, seed=1)._replace(date=DATE, headers={"ETag": '"new"'})
+    async with site(mirrors := mirrors_of({"/file": old})) as gateway:
+        await gateway.get("/file")
+        for mirror in mirrors:
+            mirror.files["/file"] = new
+            got = await gateway.get("/file", after_s=60)
+        assert got.body == (await gateway.get("/file", after_s=60)).body == new.content
+
+
 @in_virtual_time
 async def test_the_kept_start_of_an_old_file_is_not_joined_to_the_rest_of_a_new_one():
     new = file_of(LARGE, seed=1, headers=FOR_A_DAY)

@@ -14,6 +14,7 @@ from tests.delivery.cache.support import (
     REVALIDATED,
     STORED,
     Generated,
+    block_files,
     file_of,
     mirrors_of,
     parts_of,
@@ -92,6 +93,19 @@ async def test_a_slow_client_holds_up_neither_the_fill_nor_another_client():
     assert behind.body == quick.body == FILE.content
     assert quick.seconds < 0.5 and behind.seconds > 15
     assert sent_by(mirrors) < ONCE
+
+
+@in_virtual_time
+async def test_a_second_process_reads_the_blocks_that_the_first_has_written_since(tmp_path):
+    mirrors, start, end = mirrors_of(FILES, [5e5]), range(BLOCK), range(MB, MB + BLOCK)
+    async with site(mirrors, state_dir=tmp_path) as one, site(mirrors, state_dir=tmp_path) as two:
+        for gateway in one, two:
+            await gateway.get("/file", ranged(start))
+        filling = asyncio.create_task(one.get("/file"))
+        got = await two.get("/file", ranged(end), after_s=4)
+        assert not filling.done() and (await filling).body == FILE.content
+    assert got.body == FILE.content[end.start : end.stop]
+    assert len(block_files(tmp_path)) == 1
 
 
 @in_virtual_time

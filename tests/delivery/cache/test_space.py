@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import os
 import shutil
 import sqlite3
 
@@ -35,6 +36,7 @@ from tests.delivery.cache.support import (
 )
 from tests.delivery.chaos import answering
 from tests.support.virtual_time import in_virtual_time
+from whittlecdn.delivery.cache import store
 
 FILE = file_of(2 * MB, headers=FOR_A_DAY)
 SIZE, FILES = len(FILE.content), {"/file": FILE}
@@ -230,6 +232,37 @@ async def test_a_damaged_block_that_cannot_be_had_again_breaks_off(tmp_path, is_
         got = await gateway.get("/file")
         assert got.body is None and FILE.content.startswith(got.received)
         assert not is_changed or (await gateway.get("/file")).body == new.content
+
+
+@in_virtual_time
+async def test_a_block_that_stops_being_readable_is_fetched_again(monkeypatch):
+    def unreadable(*_):
+        raise OSError(errno.EIO, "Input/output error")
+
+    async with site(mirrors_of(files := many(1, 1000))) as gateway:
+        await gateway.get("/0")
+        monkeypatch.setattr(os, "pread", unreadable)
+        for _ in range(3):
+            assert (await gateway.get("/0")).body == files["/0"].content
+        monkeypatch.undo()
+        await gateway.get("/0", after_s=2 * store.PAUSE_S)
+        assert status_of(await gateway.get("/0")) == HIT
+
+
+@in_virtual_time
+async def test_past_its_share_of_open_files_it_passes_files_through(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "raise_open_file_limit", lambda: 2 * 8)
+    files = many(5, MB)
+    with Disk().mounted() as disk:
+        async with site(mirrors_of(files), state_dir=tmp_path) as gateway:
+            reading = asyncio.gather(*(gateway.get(path, rate=2e5) for path in files))
+            await asyncio.sleep(1)
+            assert len(disk.open_files) == 2
+            got = await reading
+            assert [it.body for it in got] == [file.content for file in files.values()]
+            assert sorted(map(status_of, got)) == [PASSED] * 3 + [STORED] * 2
+            await statuses(gateway, files)
+            assert await statuses(gateway, files) == [HIT] * 5
 
 
 @in_virtual_time
