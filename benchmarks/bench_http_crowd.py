@@ -2,6 +2,7 @@
 
 Each client asks for a 4 MB file again and again. A run includes the time that the clients take to
 connect. Runs with few and with many take turns, and the figure is the median of their ratios.
+The cache is off, so every download comes from the upstream.
 """
 
 import statistics
@@ -9,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.figures import Figure, program
+from benchmarks.gateways import NO_CACHE
 from benchmarks.http_clients import wrk
 from testkit.downloads import serve, write_file
 from testkit.nginx import nginx
@@ -29,7 +31,7 @@ def measure():
             write_file(Path(www, path[1:]), 4 * MB)
         port = free_port()
         with nginx(f"server {{ listen {LOOPBACK}:{port}; root {www}; }}", [port]):
-            yield _crowd("`serve --upstream`", f"--upstream=http://{LOOPBACK}:{port}")
+            yield _crowd("`serve --upstream`", f"--upstream=http://{LOOPBACK}:{port}", NO_CACHE)
         yield _crowd("`serve DIR`", www, "--rate=1TB/s")
 
 
@@ -49,5 +51,8 @@ def _crowd(name, *options):
 
 def _speeds(options):
     """In a new cluster, since one that a crowd has left takes seconds to find that out."""
-    with serve(*options, "--drain=0") as (_, url):
+    with (
+        tempfile.TemporaryDirectory() as state,
+        serve(*options, "--drain=0", f"--state-dir={state}") as (_, url),
+    ):
         return [wrk(url, PATHS, count, SECONDS[count]).bytes / MB for count in (FEW, MANY)]

@@ -1,10 +1,10 @@
 """How fast `serve` is when nothing limits it but the machine.
 
 With `--upstream` it stands before one nginx worker, as does a second nginx worker that is a proxy
-with kept-alive connections. From a directory it has three servers of 1 TB/s. The latest release
-runs in both ways too. Clients and servers share the machine's cores, whose speed drifts. So the
-systems take many short turns, and the release goes first in every other round. A figure is the
-median of the rounds' ratios, and then their middle half.
+with kept-alive connections. Neither caches. From a directory it has three servers of 1 TB/s. The
+latest release runs in both ways too. Clients and servers share the machine's cores, whose speed
+drifts. So the systems take many short turns, and the release goes first in every other round. A
+figure is the median of the rounds' ratios, and then their middle half.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 
 from benchmarks.figures import MOST_LOSS, Figure, program, released_code
+from benchmarks.gateways import NO_CACHE
 from benchmarks.http_clients import curl, wrk
 from testkit.downloads import free_urls, serve, write_file
 from testkit.nginx import nginx
@@ -129,10 +130,10 @@ def _start(scratch, stack):
     stack.enter_context(_proxy(urls[TUNED_PROXY], origin, large_buffers))
     sources = {UPSTREAM: [f"--upstream={origin}"], DIRECTORY: [www, "--rate=1TB/s"]}
     for ours, source in sources.items():
-        for name, code in (ours, {}), (RELEASED[ours], released):
+        for name, options, code in (ours, [NO_CACHE], {}), (RELEASED[ours], [], released):
             # In one state directory, each version would find what the other has remembered.
             state = f"--state-dir={tempfile.mkdtemp(dir=scratch)}"
-            _, urls[name] = stack.enter_context(serve(*source, state, env=code))
+            _, urls[name] = stack.enter_context(serve(*source, *options, state, env=code))
     return urls
 
 

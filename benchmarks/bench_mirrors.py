@@ -3,9 +3,10 @@
 Three mock mirrors, threads of this process, are capped in total at 24, 12 and 4 MB/s and answer
 after 10, 40 and 80 ms. Every run has new mirrors and a new proxy, which is given nothing but their
 URLs. The client of a proxy is plain curl. Times include starting the client, and every download's
-checksum is compared.
+checksum is compared. The release has no cache, so today's code runs with none.
 
 One download: 300 MB. nginx's `least_conn` picks one mirror, and the fastest is first in its list.
+Today's code also makes this download as a miss, with its cache on and empty.
 
 Settling: 3 s into the same download, the fastest mirror drops to a tenth, or dies. The rate is
 what curl receives from 3 s after that to the end, against the sum of the caps that are left.
@@ -38,7 +39,8 @@ from random import Random
 from typing import NamedTuple
 
 from benchmarks.figures import MOST_LOSS, Figure, program, released_code
-from testkit.downloads import checksum, serve
+from benchmarks.gateways import NO_CACHE, ROOMY_CACHE, gateway
+from testkit.downloads import checksum
 from testkit.mirror import mirror
 from testkit.nginx import nginx
 from testkit.release import LATEST_RELEASE
@@ -46,7 +48,7 @@ from whittlecdn.broker.embedded import LOOPBACK, free_port
 
 MB = 10**6
 RATES, DELAYS_S = (24 * MB, 12 * MB, 4 * MB), (0.01, 0.04, 0.08)
-LARGE_BYTES = 300 * MB
+LARGE_BYTES, LEAST_SHARE = 300 * MB, 0.9
 FAULT_AT_S, SETTLE_S = 3, 3
 LOAD, MEAN_BYTES, SIZES, SECONDS, SEED = 0.7, 10 * MB, 42, 60, 1
 ARIA2_TUNED = "-s12", "-x4", "-k1M"
@@ -66,7 +68,7 @@ def measure():
         program(name)
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as code:
         www = Path(scratch)
-        released = functools.partial(_whittlecdn, **released_code(LATEST_RELEASE, Path(code)))
+        released = functools.partial(_serve, **released_code(LATEST_RELEASE, Path(code)))
         versions = _whittlecdn, released
         large = _write(www, "large", LARGE_BYTES)
         yield from _one_download(www, large, versions)
@@ -108,6 +110,7 @@ def _one_download(www, file, versions):
         return f"{speed / MB:.1f} MB/s ({speed / sum(RATES):.0%})"
 
     speed, released, mirrors = _in_turns(run, versions)
+    missed, mirrors_of_miss = run(_serve, ROOMY_CACHE)
     others = {
         "aria2": run(_aria2)[0],
         f"aria2 {' '.join(ARIA2_TUNED)}": run(_aria2, *ARIA2_TUNED)[0],
@@ -118,11 +121,19 @@ def _one_download(www, file, versions):
         name,
         shown(speed),
         "; ".join(f"{rival}: {shown(theirs)}" for rival, theirs in others.items()),
-        "at least 90%",
-        speed >= 0.9 * sum(RATES),
+        f"at least {LEAST_SHARE:.0%}",
+        speed >= LEAST_SHARE * sum(RATES),
     )
     yield _beside_release(name, speed, released)
     yield _overhead("one download", mirrors, file.size)
+    yield Figure(
+        f"{name}, as a miss with the cache on",
+        shown(missed),
+        f"with no cache: {shown(speed)}",
+        f"at least {LEAST_SHARE:.0%}",
+        missed >= LEAST_SHARE * sum(RATES),
+    )
+    yield _overhead("one miss", mirrors_of_miss, file.size)
 
 
 def _slow_down(fastest):
@@ -259,9 +270,13 @@ def _mirrors(www):
 
 
 @contextlib.contextmanager
-def _whittlecdn(mirrors, **variables):
-    with serve(*(f"--upstream={each.url}" for each in mirrors), env=variables) as (_, url):
-        yield _curl(url)
+def _serve(mirrors, *options, **variables):
+    with gateway([each.url for each in mirrors], *options, env=variables) as ours:
+        yield _curl(ours.url)
+
+
+def _whittlecdn(mirrors):
+    return _serve(mirrors, NO_CACHE)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import tempfile
 from pathlib import Path
@@ -36,6 +37,14 @@ def curl(url, figure):
     """One of curl's `--write-out` variables, for a download that is thrown away."""
     command = [program("curl"), "-sf", "-o", os.devnull, "-w", f"%{{{figure}}}", url]
     return float(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def speed_and_cache_status(url):
+    """Bytes per second of a download that is thrown away, and that header or None."""
+    command = [program("curl"), "-sf", "-o", os.devnull, "-D-", "-w", "%{speed_download}", url]
+    headers, speed = subprocess.check_output(command, text=True).rsplit("\n", 1)
+    status = re.search(r"^cache-status: (.*)$", headers, re.IGNORECASE | re.MULTILINE)
+    return float(speed), status and status[1]
 
 
 def wrk(url, paths, connections, seconds):
