@@ -7,6 +7,7 @@ No write needs to reach the disk before another, since no block is used until it
 
 import contextlib
 import fcntl
+import functools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -121,10 +122,10 @@ class BlockFile:
                     self._write_slot(block, _NO_SLOT)
 
     def is_verified(self, digest: Digest) -> bool:
-        return self._verified_slot == self._slot_for(digest)
+        return self._verified_slot == _slot_for(digest, self._key)
 
     def mark_verified(self, digest: Digest) -> None:
-        self._verified_slot = self._slot_for(digest)
+        self._verified_slot = _slot_for(digest, self._key)
         with contextlib.suppress(OSError):  # It is then verified again after a restart.
             self._write_slot(self._count, self._verified_slot)
 
@@ -189,9 +190,6 @@ class BlockFile:
     def _checksum(self, block: int) -> blake3:
         return blake3(key=blake3(block.to_bytes(8), key=self._key).digest())
 
-    def _slot_for(self, digest: Digest) -> bytes:
-        return _slot_of(blake3(digest.hexadecimal.encode(), key=self._key))
-
     def _write_slot(self, number: int, slot: bytes) -> None:
         self._write(self.size + number * _SLOT_BYTES, memoryview(slot))
 
@@ -203,3 +201,8 @@ class BlockFile:
 
 def _slot_of(checksum: blake3) -> bytes:
     return _FILLED + checksum.digest(_SLOT_BYTES - len(_FILLED))
+
+
+@functools.lru_cache(maxsize=1024)
+def _slot_for(digest: Digest, key: bytes) -> bytes:
+    return _slot_of(blake3(digest.hexadecimal.encode(), key=key))

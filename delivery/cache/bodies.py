@@ -10,7 +10,7 @@ from whittlecdn.delivery.body.verification import DigestMismatchError, Verifier,
 from whittlecdn.delivery.cache.blocks import NotKeptError
 from whittlecdn.delivery.cache.entries import Entries
 from whittlecdn.delivery.cache.reader import Reader
-from whittlecdn.delivery.cache.sharing import SharedEntry
+from whittlecdn.delivery.cache.sharing import SMALL_BYTES, SharedEntry
 from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
 from whittlecdn.delivery.contract.errors import VersionLostError
 from whittlecdn.delivery.contract.reply import Bytes
@@ -30,6 +30,14 @@ class Bodies:
     def is_filling(self, entry: CacheEntry, span: range) -> bool:
         shared = self._shared.get(entry)
         return bool(shared and shared.is_filling(span))
+
+    def at_once(self, entry: CacheEntry, span: range) -> bytes | None:
+        """A small span that is kept, if it has nothing to wait for. It then needs no `Reader`."""
+        file = entry.file
+        if len(span) <= SMALL_BYTES and not (entry.unverified or file.unchecked(span)):
+            with contextlib.suppress(NotKeptError):
+                return self._store.read(file.chunk(span))
+        return None
 
     def direct(
         self, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str

@@ -183,6 +183,8 @@ class Cache:
         # The other ranges of a download that is split up do not make its file popular.
         if status.is_hit or (status is not CacheStatus.STORED and not spans[0].start):
             self._store.on_reused(entry)
+        if status.is_hit and len(spans) == 1 and (data := self._bodies.at_once(entry, spans[0])):
+            return Prepared(plan, data)
         size = entry.record.size
         reader = Reader(request.path, size, spans, request.queue, request.id, describe)
         return Prepared(plan, self._bodies.kept(entry, reader))

@@ -48,5 +48,5 @@ class Prepared(NamedTuple):
     """Its body must be begun before any `await`, while the entry that it reads is still open."""
 
     plan: ResponsePlan
-    body: AsyncGenerator[Chunk, None] | None = None
+    body: AsyncGenerator[Chunk, None] | bytes | None = None
     """The bytes of the plan's parts, in order."""

@@ -16,9 +16,10 @@ from whittlecdn.delivery.http.sendfile import Chunk
 
 T = TypeVar("T")
 
-_CHUNK_BYTES = 2**22
-_SMALL_BYTES = 2**16
+SMALL_BYTES = 2**16
 """So few are read at once, which is quicker than a thread or `sendfile`."""
+
+_CHUNK_BYTES = 2**22
 
 
 class SharedEntry:
@@ -61,7 +62,7 @@ class SharedEntry:
         file = self._file
         while not self._entry.error:
             span = reader.spans[0][:_CHUNK_BYTES]
-            if reader.needs_verifying and self._unverified:
+            if reader.needs_verifying and self._entry.unverified:
                 # Without its last block, no client can take the file for complete.
                 span = range(span.start, min(span.stop, block_start(file.size - 1)))
             if not span:
@@ -73,12 +74,12 @@ class SharedEntry:
                 await self._check(blocks)
             else:
                 chunk = file.chunk(span)
-                return chunk if len(span) > _SMALL_BYTES else self._store.read(chunk)
+                return chunk if len(span) > SMALL_BYTES else self._store.read(chunk)
         raise self._entry.error
 
     async def _check(self, blocks: list[int]) -> None:
         file = self._file
-        is_small = file.size <= _SMALL_BYTES
+        is_small = file.size <= SMALL_BYTES
         intact = file.intact(blocks) if is_small else await asyncio.to_thread(file.intact, blocks)
         file.on_checked(blocks, intact)
         if len(intact) < len(blocks):
@@ -140,15 +141,10 @@ class SharedEntry:
 
     # Verifying
 
-    @property
-    def _unverified(self) -> Digest | None:
-        digest = self._entry.record.digest
-        return digest if digest and not self._file.is_verified(digest) else None
-
     def _begin_hashing(self, reader: Reader) -> None:
         """One more reader follows the bytes as they arrive, and hashes them for all the others."""
         is_running = self._hashing and not self._hashing.done()
-        if (digest := self._unverified) and not (is_running or self._entry.error):
+        if (digest := self._entry.unverified) and not (is_running or self._entry.error):
             job = self._hash(reader.for_hashing(self._file.size), digest)
             self._hashing = self._spawn(reader, job)
 

@@ -18,6 +18,7 @@ from whittlecdn.delivery.cache.blocks import BlockFile, NotKeptError
 from whittlecdn.delivery.cache.directory import FOLDERS, CacheDirectory
 from whittlecdn.delivery.cache.index import CacheIndex, IndexRow
 from whittlecdn.delivery.cache.record import CacheRecord
+from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.errors import WrongBytesError
 from whittlecdn.delivery.contract.state import is_damage
 from whittlecdn.delivery.http.sendfile import FileRange
@@ -54,6 +55,12 @@ class CacheEntry:
     """Its footprint in the index, which runs ahead of its bytes while it is being filled."""
     error: WrongBytesError | None = None
     """Once its bytes are known to be wrong, no reader is given another."""
+
+    @property
+    def unverified(self) -> Digest | None:
+        """The digest that its bytes have yet to be checked against."""
+        digest = self.record.digest
+        return digest if digest and not self.file.is_verified(digest) else None
 
 
 class CacheStore:

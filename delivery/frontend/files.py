@@ -50,8 +50,8 @@ class FileResponder:
         self, record: AccessRecord, path: str, prepared: Prepared
     ) -> web.StreamResponse:
         plan, body = prepared
-        if body is None:
-            return web.Response(status=plan.status, headers=plan.headers)
+        if body is None or isinstance(body, bytes):
+            return web.Response(status=plan.status, headers=plan.headers, body=body)
         framed = _multipart(plan, body) if len(plan.parts) > 1 else body
         response = await self._sender.send(record, plan.status, plan.headers, framed)
         if isinstance(record.error, WrongBytesError):
