@@ -10,9 +10,9 @@ To follow a request, read `contract/{versions,reply}.py`, the top of `contract/w
     cache/__init__.py                          wraps resolving and opening, and has its own map
     servers/{profile,link}.py                  what is known of each server
     resolve/{resolver,lookup,ask,vote,resolution}.py    path -> descriptor; the lookup lives on
-    body/{opener,pooled,sources,verification}.py    descriptor -> one stream of bytes
-    transfer/{download,piece,piece_scheduler,assignment,flow_control,dispatcher,fetch}.py
-    servers/client.py                          lookups and pieces both leave here
+    servers/client.py                          lookups leave here, and later pieces too
     origin/{store,responder,pacer}.py          a server answers, at its rate
     origin/upstream/{store,client,responses,body}.py    by asking its mirror
+    body/{opener,pooled,sources,verification}.py    descriptor -> one stream of bytes
+    transfer/{download,piece,piece_scheduler,assignment,flow_control,dispatcher,fetch}.py
 """

@@ -7,12 +7,11 @@ No write needs to reach the disk before another, since no block is used until it
 
 import contextlib
 import fcntl
-import functools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from blake3 import blake3
+from xxhash import xxh3_64
 
 from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.reply import Bytes
@@ -42,14 +41,13 @@ class BlockFile:
 
     def __init__(self, path: Path, size: int, identity: str) -> None:
         """`identity` goes into each checksum, so that no other content's block can pass for one."""
-        self.fd, self.size = os.open(path, os.O_RDWR | os.O_CREAT, 0o600), size
+        self.fd, self.size = os.open(path, os.O_RDWR), size
         self.is_locked = False
-        self.held = 0
-        """How many of the content's bytes are here."""
-        self._key = blake3(identity.encode()).digest()
+        self.present_bytes = 0
+        self._seed = xxh3_64(identity.encode()).intdigest()
         self._count = block_end(size) // BLOCK_BYTES
         self._checked = bytearray(self._count)
-        self._begun: dict[int, tuple[int, blake3]] = {}
+        self._begun: dict[int, tuple[int, xxh3_64]] = {}
         """The length and the running checksum of each block of which only the start is here."""
         try:
             self._read_slots()
@@ -71,10 +69,12 @@ class BlockFile:
         return not status.st_nlink or (status.st_size < self.size and 1 in self._present)
 
     @property
-    def taken(self) -> int:
+    def disk_bytes(self) -> int:
         """The room that its content takes, with the parts of blocks that were never completed."""
         for_slots = self._count * _SLOT_BYTES + 2 * _PAGE_BYTES
-        return max(self.held, min(os.fstat(self.fd).st_blocks * 512 - for_slots, self.size))
+        return max(
+            self.present_bytes, min(os.fstat(self.fd).st_blocks * 512 - for_slots, self.size)
+        )
 
     def detach(self) -> int:
         """Its descriptor, to close. A later use then fails, and cannot reach some other file."""
@@ -117,15 +117,15 @@ class BlockFile:
                 self._checked[block] = 1
             elif self._present[block] > self._checked[block]:
                 self._present[block] = 0
-                self.held -= len(self._span_of(block))
+                self.present_bytes -= len(self._span_of(block))
                 with contextlib.suppress(OSError):
                     self._write_slot(block, _NO_SLOT)
 
     def is_verified(self, digest: Digest) -> bool:
-        return self._verified_slot == _slot_for(digest, self._key)
+        return self._verified_slot == self._slot_for(digest)
 
     def mark_verified(self, digest: Digest) -> None:
-        self._verified_slot = _slot_for(digest, self._key)
+        self._verified_slot = self._slot_for(digest)
         with contextlib.suppress(OSError):  # It is then verified again after a restart.
             self._write_slot(self._count, self._verified_slot)
 
@@ -138,10 +138,17 @@ class BlockFile:
             self._read_slots()
         return self.is_locked
 
+    def lacks(self, position: int) -> bool:
+        """Even with what other processes have written since it last looked."""
+        if not (self.is_locked or self.is_complete):
+            with contextlib.suppress(OSError):
+                self._read_slots()
+        return not self.has([range(position, position + 1)])
+
     def unlock(self) -> None:
         """The blocks that are only begun are forgotten."""
         if self.is_locked:
-            self.held -= sum(length for length, _ in self._begun.values())
+            self.present_bytes -= sum(length for length, _ in self._begun.values())
             self._begun.clear()
             self.is_locked = False
             fcntl.flock(self.fd, fcntl.LOCK_UN)
@@ -158,7 +165,7 @@ class BlockFile:
             part, rest = rest[: span.stop - position], rest[span.stop - position :]
             checksum = self._begun.pop(block)[1] if block in self._begun else self._checksum(block)
             checksum.update(part)
-            position, self.held = position + len(part), self.held + len(part)
+            position, self.present_bytes = position + len(part), self.present_bytes + len(part)
             if position < span.stop:
                 self._begun[block] = position - span.start, checksum
             else:
@@ -174,11 +181,12 @@ class BlockFile:
         self._present = bytearray(slots[:-_SLOT_BYTES:_SLOT_BYTES].translate(_AS_FLAG))
         self._verified_slot = slots[-_SLOT_BYTES:]
         short_by = -self.size % BLOCK_BYTES if self._present.endswith(_FILLED) else 0
-        self.held = self._present.count(1) * BLOCK_BYTES - short_by
+        self.present_bytes = self._present.count(1) * BLOCK_BYTES - short_by
 
     def _is_intact(self, block: int) -> bool:
+        checksum = self._checksum(block)
         try:
-            checksum = self._checksum(block).update(FileRange(self.fd, self._span_of(block)).read())
+            checksum.update(FileRange(self.fd, self._span_of(block)).read())
             slot = os.pread(self.fd, _SLOT_BYTES, self.size + block * _SLOT_BYTES)
         except OSError:
             return False
@@ -187,8 +195,12 @@ class BlockFile:
     def _span_of(self, block: int) -> range:
         return range(block * BLOCK_BYTES, min((block + 1) * BLOCK_BYTES, self.size))
 
-    def _checksum(self, block: int) -> blake3:
-        return blake3(key=blake3(block.to_bytes(8), key=self._key).digest())
+    def _checksum(self, block: int) -> xxh3_64:
+        """It only has to catch damage, and a cryptographic hash would slow every miss."""
+        return xxh3_64(seed=xxh3_64(block.to_bytes(8), self._seed).intdigest())
+
+    def _slot_for(self, digest: Digest) -> bytes:
+        return _slot_of(xxh3_64(digest.hexadecimal.encode(), self._seed))
 
     def _write_slot(self, number: int, slot: bytes) -> None:
         self._write(self.size + number * _SLOT_BYTES, memoryview(slot))
@@ -199,10 +211,5 @@ class BlockFile:
             position, data = position + written, data[written:]
 
 
-def _slot_of(checksum: blake3) -> bytes:
-    return _FILLED + checksum.digest(_SLOT_BYTES - len(_FILLED))
-
-
-@functools.lru_cache(maxsize=1024)
-def _slot_for(digest: Digest, key: bytes) -> bytes:
-    return _slot_of(blake3(digest.hexadecimal.encode(), key=key))
+def _slot_of(checksum: xxh3_64) -> bytes:
+    return _FILLED + checksum.digest()[len(_FILLED) :]

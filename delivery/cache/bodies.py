@@ -1,22 +1,23 @@
 """Opening a body from an entry or straight from the servers, and repairing one that is corrupt."""
 
 import contextlib
+import functools
 from collections.abc import AsyncGenerator, Sequence
 from weakref import WeakValueDictionary
 
 from whittlecdn.delivery.body.opener import open_body
-from whittlecdn.delivery.body.repair import Repairs
+from whittlecdn.delivery.body.repair import Describe, Repairs
 from whittlecdn.delivery.body.verification import DigestMismatchError, Verifier, feed, verified
 from whittlecdn.delivery.cache.blocks import NotKeptError
 from whittlecdn.delivery.cache.entries import Entries
 from whittlecdn.delivery.cache.reader import Reader
+from whittlecdn.delivery.cache.request import FileRequest
 from whittlecdn.delivery.cache.sharing import SMALL_BYTES, SharedEntry
 from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
 from whittlecdn.delivery.contract.errors import VersionLostError
 from whittlecdn.delivery.contract.reply import Bytes
 from whittlecdn.delivery.http.sendfile import Chunk, FileRange
 from whittlecdn.delivery.resolve.resolution import Descriptor
-from whittlecdn.delivery.transfer.dispatcher import Dispatcher
 from whittlecdn.scheduling.eviction import BLOCK_BYTES
 
 
@@ -40,14 +41,12 @@ class Bodies:
         return None
 
     def direct(
-        self, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
+        self, request: FileRequest, descriptor: Descriptor, spans: Sequence[range]
     ) -> AsyncGenerator[Bytes, None]:
-        chunks = open_body(descriptor, spans, queue, request)
-        if descriptor.digest:
-            return self._repairing(chunks, Reader.of(descriptor, spans, queue, request))
-        return chunks
+        chunks = open_body(descriptor, spans, request.queue, request.id)
+        return self._repairing(chunks, request, _known(descriptor)) if descriptor.digest else chunks
 
-    async def kept(self, entry: CacheEntry, reader: Reader) -> AsyncGenerator[Chunk, None]:
+    async def through(self, entry: CacheEntry, reader: Reader) -> AsyncGenerator[Chunk, None]:
         """If the disk fails or is full, the rest of it comes straight from the servers."""
         if (shared := self._shared.get(entry)) is None:
             shared = self._shared[entry] = SharedEntry(entry, self._store, self._repair)
@@ -57,16 +56,16 @@ class Bodies:
                     async for chunk in chunks:
                         yield chunk
                 return
-            rest = await self._rest(entry, reader)
-        async with contextlib.aclosing(self._repairing(rest, reader)) as chunks:
-            async for chunk in chunks:
+            rest = self._repairing(await self._rest(entry, reader), reader.request, reader.describe)
+        async with contextlib.aclosing(rest):
+            async for chunk in rest:
                 yield chunk
 
     async def _rest(self, entry: CacheEntry, reader: Reader) -> AsyncGenerator[Bytes, None]:
         descriptor, spans = await reader.describe(), list(reader.spans)
         if spans[1:] and not descriptor.is_seekable:
             raise VersionLostError
-        rest = open_body(descriptor, spans, reader.queue, reader.request)
+        rest = open_body(descriptor, spans, reader.request.queue, reader.request.id)
         if not (reader.has_begun and reader.needs_verifying and (digest := entry.record.digest)):
             return rest
         verifier = Verifier(digest)
@@ -74,33 +73,37 @@ class Bodies:
         return verified(rest, verifier)
 
     async def _repairing(
-        self, chunks: AsyncGenerator[Bytes, None], reader: Reader
+        self, chunks: AsyncGenerator[Bytes, None], request: FileRequest, describe: Describe
     ) -> AsyncGenerator[Bytes, None]:
         try:
             async with contextlib.aclosing(chunks):
                 async for data in chunks:
                     yield data
         except DigestMismatchError as error:
-            self._repair(reader, error)
+            self._repair(request, describe, error)
             raise
 
-    def _repair(self, reader: Reader, error: DigestMismatchError) -> None:
-        path, queue = reader.path, reader.queue
+    def _repair(self, request: FileRequest, describe: Describe, error: DigestMismatchError) -> None:
+        if (path := request.path) not in self._repairs:
+            log = request.queue.agent.log
+            log.warning("a file does not match its digest; fetching it again", path=path)
+            self._repairs.begin(path, describe, error.sums, functools.partial(self._trial, request))
 
-        def trial(descriptor: Descriptor) -> AsyncGenerator[Chunk, None]:
-            """It is kept as any file is, so that the clients' retries are hits."""
-            size = descriptor.version.copy.size
-            spans = [range(size)] if size else []
-            self._entries.drop(path, queue)
-            if entry := self._entries.create(descriptor, spans, queue):
-                return self.kept(entry, Reader.of(descriptor, spans, queue, reader.request))
-            return open_body(descriptor, spans, queue, reader.request)
+    def _trial(self, request: FileRequest, descriptor: Descriptor) -> AsyncGenerator[Chunk, None]:
+        """It is kept as any file is, so that the clients' retries are hits."""
+        size = descriptor.version.copy.size or 0
+        spans = [range(size)] if size else []
+        self._entries.drop(request.path, request.queue)
+        if entry := self._entries.create(descriptor, spans, request.queue):
+            return self.through(entry, Reader(request, size, spans, _known(descriptor)))
+        return open_body(descriptor, spans, request.queue, request.id)
 
-        if path not in self._repairs:
-            queue.agent.log.warning(
-                "a file does not match its digest; fetching it again", path=path
-            )
-            self._repairs.begin(path, reader.describe, error.sums, trial)
+
+def _known(descriptor: Descriptor) -> Describe:
+    async def describe() -> Descriptor:
+        return descriptor
+
+    return describe
 
 
 async def _in_blocks(chunk: FileRange) -> AsyncGenerator[Chunk, None]:

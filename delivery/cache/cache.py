@@ -43,18 +43,17 @@ class Cache:
 
     def recall(self, request: FileRequest) -> Prepared | None:
         """If no mirror need be asked what the path means."""
-        if request.path in self._repairs:
-            return None
-        entry = self._entries.find(request.path, request.queue)
+        is_in_repair = request.path in self._repairs
+        entry = None if is_in_repair else self._entries.find(request.path, request.queue)
         if entry and self._is_fresh(entry, request) and (plan := _plan_of_hit(entry, request)):
             return self._from_entry(entry, request, plan, CacheStatus.FRESH)
         if caching.wants_only_cached(request.headers) and self._entries.is_on(request.queue):
             return Prepared(ResponsePlan(HTTPStatus.GATEWAY_TIMEOUT, {}))
-        if not (descriptor := self._resolver.cached(request.path)):
+        if is_in_repair or not (descriptor := self._resolver.cached(request.path)):
             return None
         # Only fetching shows that a descriptor which is reused still holds.
         spans = request.plan_for(descriptor).spans
-        begins_with_fetch = spans and not (entry and entry.file.has([spans[0][:1]]))
+        begins_with_fetch = spans and (not entry or entry.file.lacks(spans[0].start))
         return self._prepare(descriptor, request) if begins_with_fetch else None
 
     async def resolve(self, request: FileRequest) -> Prepared:
@@ -62,24 +61,15 @@ class Cache:
         await self._repairs.wait_for(request.path)
         entry = self._entries.find(request.path, request.queue)
         if not (entry and _plan_of_hit(entry, request)):
-            need = Need.HOLDERS if entry and entry.file.held else request.need
+            need = Need.HOLDERS if entry and entry.file.present_bytes else request.need
             return self._prepare(await self._describe(request, need), request)
-        if not caching.may_serve_stale(entry.record.headers):
-            return self._prepare(await self._describe(request, Need.REVALIDATION), request)
-        try:
-            with TimeLimit(self._client.timeouts, self._patience_s(request)):
-                descriptor = await self._describe(request, Need.REVALIDATION)
-        except TimeoutError:
-            self._client.spawn(self._revalidate(request))
-        except NoFileError as error:
-            if error.why not in _OUTAGES:
-                raise
-        else:
+        if not caching.may_serve_stale(entry.record.headers, request.headers):
+            return self._prepare(await self._revalidated(request), request)
+        if descriptor := await self._revalidated_in_time(request):
             return self._prepare(descriptor, request)
-        entry = self._entries.find(request.path, request.queue)
-        if entry and (plan := _plan_of_hit(entry, request)):
-            return self._from_entry(entry, request, plan, CacheStatus.STALE)
-        return self._prepare(await self._describe(request, request.need), request)
+        return self._stale(request) or self._prepare(
+            await self._describe(request, request.need), request
+        )
 
     async def bypass(self, request: FileRequest) -> Prepared:
         """For a file that is made anew for each request."""
@@ -97,10 +87,28 @@ class Cache:
                 self._entries.drop(request.path, request.queue)
             raise
 
-    async def _revalidate(self, request: FileRequest) -> None:
-        """For later requests, or a mirror that is always slow would never be heard."""
+    async def _revalidated(self, request: FileRequest) -> Descriptor:
+        descriptor = await self._describe(request, Need.REVALIDATION)
+        if descriptor.version.copy.size is None:  # Only its bytes can show that it is the same.
+            return await self._describe(request, Need.FIRST_BYTES)
+        return descriptor
+
+    async def _revalidated_in_time(self, request: FileRequest) -> Descriptor | None:
+        """None if the mirrors fail, or are too slow."""
+        try:
+            with TimeLimit(self._client.timeouts, self._patience_s(request)):
+                return await self._revalidated(request)
+        except TimeoutError:
+            self._client.spawn(self._revalidate_for_later(request))
+        except NoFileError as error:
+            if error.why not in _OUTAGES:
+                raise
+        return None
+
+    async def _revalidate_for_later(self, request: FileRequest) -> None:
+        """Or a mirror that is always slow would never be heard."""
         with contextlib.suppress(NoFileError):
-            self._renewed_entry(await self._describe(request, Need.REVALIDATION), request)
+            self._renewed_entry(await self._revalidated(request), request)
 
     def _renewed_entry(self, descriptor: Descriptor, request: FileRequest) -> CacheEntry | None:
         entry = self._entries.find(request.path, request.queue)
@@ -132,17 +140,25 @@ class Cache:
         entry = self._renewed_entry(descriptor, request)
         if entry and (plan := _plan_of_hit(entry, request)):
             return self._from_entry(entry, request, plan, CacheStatus.REVALIDATED, descriptor)
-        plan, status = request.plan_for(descriptor), CacheStatus.STORED
+        plan = request.plan_for(descriptor)
         if not (request.is_given_content(plan) and caching.may_store(request.headers)):
-            entry = None
-        elif not entry:
-            entry = entries.create(descriptor, plan.spans, queue)
-        elif entry := entries.to_fill(entry, descriptor, plan.spans, queue):
-            is_joining = self._bodies.is_filling(entry, plan.spans[0])
-            status = CacheStatus.COLLAPSED if is_joining else CacheStatus.PARTIAL
-        if entry:
-            return self._from_entry(entry, request, plan, status, descriptor)
-        return self._direct(descriptor, request)
+            return self._direct(descriptor, request)
+        if not (filled := entries.to_fill(entry, descriptor, plan.spans, queue)):
+            return self._direct(descriptor, request)
+        if not entry:
+            status = CacheStatus.STORED
+        elif self._bodies.is_filling(filled, plan.spans[0]):
+            status = CacheStatus.COLLAPSED
+        else:
+            status = CacheStatus.PARTIAL
+        return self._from_entry(filled, request, plan, status, descriptor)
+
+    def _stale(self, request: FileRequest) -> Prepared | None:
+        """None if it has been evicted meanwhile."""
+        entry = self._entries.find(request.path, request.queue)
+        if entry and (plan := _plan_of_hit(entry, request)):
+            return self._from_entry(entry, request, plan, CacheStatus.STALE)
+        return None
 
     def _direct(self, descriptor: Descriptor, request: FileRequest) -> Prepared:
         plan, queue = request.plan_for(descriptor), request.queue
@@ -152,7 +168,7 @@ class Cache:
             plan.parts or (request.is_given_content(plan) and descriptor.version.copy.size is None)
         ):
             return Prepared(plan)
-        return Prepared(plan, self._bodies.direct(descriptor, plan.spans, queue, request.id))
+        return Prepared(plan, self._bodies.direct(request, descriptor, plan.spans))
 
     def _from_entry(
         self,
@@ -185,9 +201,8 @@ class Cache:
             self._store.on_reused(entry)
         if status.is_hit and len(spans) == 1 and (data := self._bodies.at_once(entry, spans[0])):
             return Prepared(plan, data)
-        size = entry.record.size
-        reader = Reader(request.path, size, spans, request.queue, request.id, describe)
-        return Prepared(plan, self._bodies.kept(entry, reader))
+        reader = Reader(request, entry.record.size, spans, describe)
+        return Prepared(plan, self._bodies.through(entry, reader))
 
 
 def _plan_of_hit(entry: CacheEntry, request: FileRequest) -> ResponsePlan | None:

@@ -1,7 +1,7 @@
 """The cache's directory: an index, and a file for each entry in one of 256 folders.
 
-An entry is listed before its file is made, and no name is used twice. So a listed entry that has no
-file is merely empty, and a file that is not listed is left from a crash and may be deleted.
+A file is made only within the transaction that lists it, and no name is used twice. So a listed
+entry that has no file has been deleted, and a file that is not listed is left from a failure.
 """
 
 import contextlib
@@ -50,10 +50,12 @@ class CacheDirectory:
         free = shutil.disk_usage(self.path).free + sum(map(index.size, Segment))
         return min(DEFAULT_BYTES, int(free * DEFAULT_SHARE_OF_FREE))
 
-    def new_name(self) -> str:
-        name = secrets.token_hex(16)
-        self.file_of(name).parent.mkdir(mode=0o700, exist_ok=True)
-        return name
+    def new_file(self) -> str:
+        """The name of an empty one."""
+        file = self.file_of(secrets.token_hex(16))
+        file.parent.mkdir(mode=0o700, exist_ok=True)
+        file.touch(mode=0o600, exist_ok=False)
+        return file.name
 
     def file_of(self, name: str) -> Path:
         return self.path / name[:2] / name
@@ -76,7 +78,9 @@ class CacheDirectory:
             index.checkpoint()
             if folder and (self.path / folder).is_dir():
                 found = {file.name for file in (self.path / folder).iterdir()}
-                self.delete(found - index.names_from(folder))
+                with index.transaction():  # It waits for one that is listing a new file.
+                    listed = index.names_from(folder)
+                self.delete(found - listed)
 
     def remove(self, index: CacheIndex, names: list[str]) -> None:
         """The files go first, which needs no room on a full disk."""

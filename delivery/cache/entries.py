@@ -66,21 +66,25 @@ class Entries:
         return None
 
     def to_fill(
-        self, entry: CacheEntry, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher
+        self,
+        entry: CacheEntry | None,
+        descriptor: Descriptor,
+        spans: Sequence[range],
+        queue: Dispatcher,
     ) -> CacheEntry | None:
-        """That entry, or a second for the same content while another process is writing to it."""
-        if not self._fits(entry.record, entry.file.held, spans, queue):
+        """That entry, or a new one if there is none or another process is writing to it."""
+        if entry and not self._fits(entry.record, entry.file.present_bytes, spans, queue):
             return None
-        if self._store.lock(entry) or entry.file.has(spans):
+        if entry and (self._store.lock(entry) or entry.file.has(spans)):
             return entry
         return self.create(descriptor, spans, queue)
 
     def _fits(
-        self, record: CacheRecord, held: int, spans: Sequence[range], queue: Dispatcher
+        self, record: CacheRecord, present: int, spans: Sequence[range], queue: Dispatcher
     ) -> bool:
         capacity = self._store.capacity
         wanted = sum(block_end(span.stop) - block_start(span.start) for span in spans)
-        if footprint(min(held + wanted, record.size)) <= most_kept(record.size, capacity):
+        if footprint(min(present + wanted, record.size)) <= most_kept(record.size, capacity):
             return True
         if record.path not in self._warned:
             self._warned[record.path] = None

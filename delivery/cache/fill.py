@@ -21,8 +21,8 @@ class Fill:
         """`readers` are all the entry's, now and later. It tells the queue how many wait for it."""
         self.left = span
         """What it has yet to write. That stops where a block or the file does."""
-        self._descriptor, self._queue, self._start = descriptor, first.queue, span.start
-        self._download = download_of(descriptor, [span], first.request)
+        self._descriptor, self._queue, self._start = descriptor, first.request.queue, span.start
+        self._download = download_of(descriptor, [span], first.request.id)
         self._download.is_continuation = first.has_begun
         self._readers, self._waiting = readers, set[Reader]()
         self._download.clients = 0

@@ -2,11 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Self
 
 from whittlecdn.delivery.body.repair import Describe
-from whittlecdn.delivery.resolve.resolution import Descriptor
-from whittlecdn.delivery.transfer.dispatcher import Dispatcher
+from whittlecdn.delivery.cache.request import FileRequest
 from whittlecdn.delivery.transfer.download import MAX_READ_AHEAD_BYTES
 
 
@@ -14,16 +12,10 @@ class Reader:
     """It counts in its queue's length only until all its bytes are on disk."""
 
     def __init__(
-        self,
-        path: str,
-        size: int | None,
-        spans: Sequence[range],
-        queue: Dispatcher,
-        request: str,
-        describe: Describe,
+        self, request: FileRequest, size: int, spans: Sequence[range], describe: Describe
     ) -> None:
         """`describe` is called only when bytes must be fetched, so that a hit asks no mirror."""
-        self.path, self.queue, self.request, self.describe = path, queue, request, describe
+        self.request, self.describe = request, describe
         self.spans = deque(spans)
         """What it has yet to be given."""
         self.needs_verifying = [*map(len, spans)] == [size]
@@ -32,18 +24,9 @@ class Reader:
         self.has_begun = False
         self._leave_queue: Callable[[bool], None] | None = None
 
-    @classmethod
-    def of(
-        cls, descriptor: Descriptor, spans: Sequence[range], queue: Dispatcher, request: str
-    ) -> Self:
-        async def describe() -> Descriptor:
-            return descriptor
-
-        return cls(descriptor.path, descriptor.version.copy.size, spans, queue, request, describe)
-
     def for_hashing(self, size: int) -> "Reader":
         """A reader of the whole file, for which no client is waiting."""
-        reader = Reader(self.path, size, [range(size)], self.queue, self.request, self.describe)
+        reader = Reader(self.request, size, [range(size)], self.describe)
         reader.is_client = reader.needs_verifying = False
         return reader
 
@@ -54,7 +37,8 @@ class Reader:
 
     def join_queue(self) -> None:
         if self.is_client:
-            self._leave_queue = self.queue.admit(self.request, sum(map(len, self.spans)))
+            request, size = self.request, sum(map(len, self.spans))
+            self._leave_queue = request.queue.admit(request.id, size)
 
     def leave_queue(self, is_served: bool) -> None:
         leave, self._leave_queue = self._leave_queue, None

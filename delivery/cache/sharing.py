@@ -5,10 +5,12 @@ import contextlib
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from typing import TypeVar
 
+from whittlecdn.delivery.body.repair import Describe
 from whittlecdn.delivery.body.verification import DigestMismatchError, Verifier, feed
 from whittlecdn.delivery.cache.blocks import NotKeptError, block_end, block_start
 from whittlecdn.delivery.cache.fill import Fill
 from whittlecdn.delivery.cache.reader import Reader, overlap
+from whittlecdn.delivery.cache.request import FileRequest
 from whittlecdn.delivery.cache.store import CacheEntry, CacheStore
 from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.errors import DeliveryError
@@ -29,7 +31,7 @@ class SharedEntry:
         self,
         entry: CacheEntry,
         store: CacheStore,
-        on_mismatch: Callable[[Reader, DigestMismatchError], None],
+        on_mismatch: Callable[[FileRequest, Describe, DigestMismatchError], None],
     ) -> None:
         self._entry, self._file, self._store = entry, entry.file, store
         self._on_mismatch = on_mismatch
@@ -102,7 +104,7 @@ class SharedEntry:
         """The entry stays open for it, whatever becomes of the reader."""
         use = contextlib.ExitStack()
         use.enter_context(self._store.using(self._entry))
-        task = reader.queue.client.spawn(job)
+        task = reader.request.queue.client.spawn(job)
         task.add_done_callback(lambda _: use.close())
         return task
 
@@ -161,7 +163,7 @@ class SharedEntry:
             verifier.finish()
         except DigestMismatchError as error:
             self._store.discard(self._entry, error)
-            self._on_mismatch(reader, error)
+            self._on_mismatch(reader.request, reader.describe, error)
             return error
         except DeliveryError as error:
             return error

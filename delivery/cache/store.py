@@ -2,10 +2,9 @@
 
 import asyncio
 import contextlib
+import errno
 import itertools
-import math
 import os
-import sqlite3
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -13,14 +12,13 @@ from typing import TypeVar
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.agents.runtime.connections import raise_open_file_limit
-from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.cache.blocks import BlockFile, NotKeptError
 from whittlecdn.delivery.cache.directory import FOLDERS, CacheDirectory
+from whittlecdn.delivery.cache.disk import CacheDisk
 from whittlecdn.delivery.cache.index import CacheIndex, IndexRow
 from whittlecdn.delivery.cache.record import CacheRecord
 from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.errors import WrongBytesError
-from whittlecdn.delivery.contract.state import is_damage
 from whittlecdn.delivery.http.sendfile import FileRange
 from whittlecdn.scheduling.eviction import (
     BLOCK_BYTES,
@@ -34,14 +32,11 @@ from whittlecdn.scheduling.units import format_size
 
 T = TypeVar("T")
 
-PAUSE_S = 10.0
-"""For how long nothing new is stored after the disk has failed."""
-
-_WARN_EVERY_S = 600.0
 _SHARE_OF_OPEN_FILES, _MOST_IDLE = 8, 1024
 _MOST_EVICTED, _MOST_SYNCED = 5000, 100
 """At a time. The kernel writes the other files out within half a minute."""
 _RESERVED_AHEAD_BYTES = 2**24
+_FILE_IS_LOST = {errno.ENOENT, errno.EIO, errno.EACCES}
 
 
 @dataclass(eq=False)
@@ -68,9 +63,8 @@ class CacheStore:
 
     def __init__(self, directory: CacheDirectory, log: Log) -> None:
         self.directory, self._log = directory, log
-        self.capacity = 0
-        self._size: int | None = 0
-        self._index: CacheIndex | None = None
+        self._disk = CacheDisk(directory, log)
+        self._configured_size: int | None = 0
         self._by_path: dict[str, CacheEntry] = {}
         """The open entries that new requests may use, the least recently used first."""
         self._users = Counter[str]()
@@ -81,14 +75,18 @@ class CacheStore:
         self._unsynced: list[str] = []
         self._unswept: list[str] = []
         self._has_changed = self._is_shrinking = False
-        self._paused_until = -math.inf
-        self._warn_at: dict[str, float] = {}
+
+    @property
+    def capacity(self) -> int:
+        return self._disk.capacity
 
     def resize(self, size: int | None) -> None:
         """None is the default size. With 0, the directory is not touched."""
-        if size != self._size:
-            self._size = size
-            self._connect()
+        if size != self._configured_size:
+            self._configured_size = size
+            self._disk.disconnect()
+            if size != 0:
+                self._connect()
             if self.capacity:
                 where = str(self.directory.path)
                 self._log.info("caching", at_most=format_size(self.capacity), directory=where)
@@ -100,9 +98,14 @@ class CacheStore:
                 self._by_path[path] = self._by_path.pop(path)
                 return entry
             self._retire(entry)
-        with contextlib.suppress(NotKeptError), self._guarded() as index:
+        with contextlib.suppress(NotKeptError), self._disk.guarded() as index:
             for row, record in self._rows_at(index, path, upstreams):
-                return self._open(row, self._renewed.get(row.name, record))
+                try:
+                    return self._open(row, self._renewed.get(row.name, record))
+                except OSError as error:
+                    if error.errno not in _FILE_IS_LOST:
+                        raise
+                self.directory.remove(index, [row.name])
         return None
 
     def create(self, record: CacheRecord) -> CacheEntry:
@@ -111,12 +114,12 @@ class CacheStore:
             raise NotKeptError
         reserved = footprint(min(record.size, BLOCK_BYTES))
         with self._changing() as index:
-            row = IndexRow(self.directory.new_name(), record.path, record.pack(), reserved)
             if has_room := self._make_room(index, reserved):
+                row = IndexRow(self.directory.new_file(), record.path, record.pack(), reserved)
                 index.add(row)
         if not has_room:
             raise NotKeptError
-        with self._guarded():
+        with self._disk.guarded():
             return self._open(row, record)
 
     def on_reused(self, entry: CacheEntry) -> None:
@@ -136,11 +139,11 @@ class CacheStore:
             self._users[entry.name] -= 1
             if not self._users[entry.name]:
                 del self._users[entry.name]
-                self._settle(entry)
+                self._release(entry)
 
     def lock(self, entry: CacheEntry) -> bool:
         """Whether this process may write to it, which it then may until it is no longer in use."""
-        with contextlib.suppress(NotKeptError), self._guarded():
+        with contextlib.suppress(NotKeptError), self._disk.guarded():
             return entry.file.lock()
         return False
 
@@ -148,22 +151,22 @@ class CacheStore:
         try:
             return chunk.read()
         except OSError as error:
-            self._on_failure(error)
+            self._disk.on_failure(error)
             raise NotKeptError from None
 
     def append(self, entry: CacheEntry, coming: range, data: memoryview) -> None:
         """`data` is the start of the bytes that are `coming`. Raises `NotKeptError`."""
-        held = entry.file.held
+        held = entry.file.present_bytes
         if footprint(held + len(data)) > entry.reserved:
             self._reserve(entry, held + max(len(coming[:_RESERVED_AHEAD_BYTES]), len(data)))
-        with self._guarded():
+        with self._disk.guarded():
             entry.file.append(coming.start, data)
-        if entry.file.held == entry.file.size:
+        if entry.file.present_bytes == entry.file.size:
             self._unsynced.append(entry.name)
 
     def drop(self, path: str, upstreams: Collection[str]) -> None:
         """Forget what those upstreams had at that path. Its readers may finish."""
-        with contextlib.suppress(NotKeptError), self._guarded() as index:
+        with contextlib.suppress(NotKeptError), self._disk.guarded() as index:
             rows = self._rows_at(index, path, upstreams)
             self.directory.remove(index, [row.name for row, _ in rows])
         if entry := self._by_path.get(path):
@@ -177,11 +180,12 @@ class CacheStore:
         if (current := self._by_path.get(entry.record.path)) and current.name == entry.name:
             current.error = error
             self._retire(current)
-        with contextlib.suppress(NotKeptError), self._guarded() as index:
+        with contextlib.suppress(NotKeptError), self._disk.guarded() as index:
             index.remove(entry.name)
 
     def on_damage(self, entry: CacheEntry) -> None:
-        self._warn("a kept file is damaged; fetching those blocks again", path=entry.record.path)
+        path = entry.record.path
+        self._disk.warn("a kept file is damaged; fetching those blocks again", path=path)
 
     async def tidy(self) -> None:
         """Call it every second or so. It does what no request should have to wait for."""
@@ -189,14 +193,11 @@ class CacheStore:
             if entry.file.is_gone:
                 self._retire(entry)
             elif entry.file.is_locked and entry.name not in self._users:
-                self._settle(entry)
-        if self._index and not self._index.is_current:
-            # At once, or each request that fails in the deleted folder would renew the pause.
-            self._disconnect()
-            self._paused_until = -math.inf
-        if self._size != 0 and clock() >= self._paused_until:
+                self._release(entry)
+        self._disk.disconnect_if_deleted()
+        if self._configured_size != 0 and not self._disk.is_paused:
             with contextlib.suppress(NotKeptError):
-                if not self._index:
+                if not self._disk.index:
                     self._connect()
                 if self._reused or self._renewed or self._is_shrinking:
                     with self._changing() as index:
@@ -210,23 +211,13 @@ class CacheStore:
         for entry in self._by_path.values():
             os.close(entry.file.detach())
         self._by_path.clear()
-        self._disconnect()
+        self._disk.disconnect()
 
     def _connect(self) -> None:
-        self._disconnect()
-        if self._size != 0:
-            try:
-                self._index = index = self.directory.open_index()
-                self.capacity = self._size or self.directory.default_capacity(index)
-                self._is_shrinking = sum(map(index.size, Segment)) > self.capacity
-            except (OSError, sqlite3.Error) as error:
-                self._on_failure(error)
-            self._unswept = list(FOLDERS)
-
-    def _disconnect(self) -> None:
-        if self._index:
-            self._index.close()
-        self._index, self.capacity = None, 0
+        self._disk.connect(self._configured_size)
+        self._unswept = list(FOLDERS)
+        with contextlib.suppress(NotKeptError), self._disk.guarded() as index:
+            self._is_shrinking = sum(map(index.size, Segment)) > self.capacity
 
     def _rows_at(
         self, index: CacheIndex, path: str, upstreams: Collection[str]
@@ -254,14 +245,14 @@ class CacheStore:
         """No new request will use it, and it is closed once no other does."""
         del self._by_path[entry.record.path]
         if entry.name not in self._users:
-            self._settle(entry)
+            self._release(entry)
 
-    def _settle(self, entry: CacheEntry) -> None:
+    def _release(self, entry: CacheEntry) -> None:
         """For one not in use: give back its lock and its spare room, and close it if retired."""
         if entry.file.is_locked:
             entry.file.unlock()
-            if entry.reserved != (reserved := footprint(entry.file.taken)):
-                with contextlib.suppress(NotKeptError), self._guarded() as index:
+            if entry.reserved != (reserved := footprint(entry.file.disk_bytes)):
+                with contextlib.suppress(NotKeptError), self._disk.guarded() as index:
                     index.resize(entry.name, reserved)
                     entry.reserved = reserved
         if self._by_path.get(entry.record.path) is not entry:
@@ -290,50 +281,25 @@ class CacheStore:
         return sum(map(index.size, Segment)) <= room
 
     async def _sync(self) -> None:
-        if self._index and (self._has_changed or self._unsynced or self._unswept):
+        if self._disk.index and (self._has_changed or self._unsynced or self._unswept):
             names, self._unsynced, self._has_changed = self._unsynced[-_MOST_SYNCED:], [], False
             folder = self._unswept.pop() if self._unswept else None
-            with self._guarded():
+            with self._disk.guarded():
                 await asyncio.to_thread(self.directory.sync, names, folder)
 
     @contextlib.contextmanager
     def _changing(self) -> Iterator[CacheIndex]:
         """A transaction, which begins with the changes that have waited."""
-        if clock() < self._paused_until:
+        if self._disk.is_paused:
             raise NotKeptError
         reused, renewed, self._reused, self._renewed = self._reused, self._renewed, {}, {}
-        with self._guarded() as index, index.transaction():
+        with self._disk.guarded() as index, index.transaction():
             self._has_changed = True
             for name, record in renewed.items():
                 index.rewrite(name, record.pack())
             for name in () if self._is_shrinking else reused:
                 promote(index, name, self.capacity)
             yield index
-
-    @contextlib.contextmanager
-    def _guarded(self) -> Iterator[CacheIndex]:
-        """It turns every failure of the disk into `NotKeptError`."""
-        if self._index is None:
-            raise NotKeptError
-        try:
-            yield self._index
-        except (OSError, sqlite3.Error) as error:
-            self._on_failure(error)
-            raise NotKeptError from None
-
-    def _on_failure(self, error: Exception) -> None:
-        self._paused_until = clock() + PAUSE_S
-        if is_damage(error):
-            self._disconnect()
-            with contextlib.suppress(OSError):
-                self.directory.delete_index()
-        why = getattr(error, "strerror", None) or str(error)
-        self._warn("cannot cache; files are passed through", why=why)
-
-    def _warn(self, event: str, **details: str) -> None:
-        if clock() >= self._warn_at.get(event, -math.inf):
-            self._warn_at[event] = clock() + _WARN_EVERY_S
-            self._log.warning(event, directory=str(self.directory.path), **details)
 
 
 def _in_thread(job: Callable[[T], None], argument: T) -> None:

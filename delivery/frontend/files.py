@@ -1,7 +1,7 @@
 """Answering a request for a file: resolve its path, plan the response, open the bytes, send."""
 
 import contextlib
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from http import HTTPStatus
 
 from aiohttp import web
@@ -24,20 +24,21 @@ _START_OVER = "the part that you have is corrupt; download the file from its sta
 class FileResponder:
     """It raises `NoFileError`, or `DeliveryError` if it fails before the response has begun."""
 
-    def __init__(self, cache: Cache, sender: ResponseSender) -> None:
-        self._cache, self._sender = cache, sender
-        self._corrupt = CorruptDownloads()
+    def __init__(self, cache: Cache, sender: ResponseSender, corrupt: CorruptDownloads) -> None:
+        self._cache, self._sender, self._corrupt = cache, sender, corrupt
 
     async def respond(
         self, record: AccessRecord, queue: Dispatcher, path: str
     ) -> web.StreamResponse:
         """A file may change before its first byte is sent, so each attempt assumes less."""
-        headers = record.request.headers
-        request = FileRequest(record.id, record.request.method, path, headers, queue)
+        headers: Mapping[str, str] = record.request.headers
+        self._corrupt.on_request(record, path)
         if self._corrupt.is_resumed_by(record, path):
             if "If-Range" not in headers:
                 return error_response(HTTPStatus.CONFLICT, _START_OVER)
-            request = request._replace(headers={})  # Such a client is ready for the whole file.
+            headers = record.request.headers.copy()
+            del headers["Range"]  # Such a client is ready for the whole file.
+        request = FileRequest(record.id, record.request.method, path, headers, queue)
         if prepared := self._cache.recall(request):
             with contextlib.suppress(VersionLostError):
                 return await self._send(record, path, prepared)

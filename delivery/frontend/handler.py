@@ -14,6 +14,7 @@ from whittlecdn.delivery.frontend.client_address import ClientAddresses
 from whittlecdn.delivery.frontend.files import FileResponder
 from whittlecdn.delivery.frontend.forward import NotForwardedError, forward
 from whittlecdn.delivery.frontend.listings import Listings, in_chunks
+from whittlecdn.delivery.frontend.resuming import CorruptDownloads
 from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http import semantics
 from whittlecdn.delivery.http.listener import error_response
@@ -36,6 +37,7 @@ class GatewayHandler:
         queues: Queues,
         resolver: Resolver,
         cache: Cache,
+        corrupt: CorruptDownloads,
         session: ClientSession,
         log: AccessLog | None,
     ) -> None:
@@ -47,7 +49,7 @@ class GatewayHandler:
         self._addresses = ClientAddresses(scenario.web.trusted_proxies)
         self._allows_cors = "access-control-allow-origin" in map(str.lower, scenario.web.headers)
         self._sender = ResponseSender(cluster.policy.name, scenario.web.headers, cluster.log)
-        self._responder = FileResponder(cache, self._sender)
+        self._responder = FileResponder(cache, self._sender, corrupt)
         has_listings = scenario.web.listings
         self._listings = Listings(queues.client, scenario.servers) if has_listings else None
         self._access_log, self._log = log, queues.runner.host.log

@@ -26,18 +26,19 @@ class CorruptDownloads:
     def add(self, record: AccessRecord, path: str, spans: list[range]) -> None:
         self._ends[_client_of(record), path] = {_OPEN_END, *(str(it.stop - 1) for it in spans)}
 
-    def is_resumed_by(self, record: AccessRecord, path: str) -> bool:
-        """It also notes a request that starts over."""
-        if not (self._ends and (ends := self._ends.get((_client_of(record), path)))):
-            return False
-        if wanted := record.request.headers.get(hdrs.RANGE):
-            match = _FROM_THE_MIDDLE.fullmatch(wanted)
-            return bool(match and match[1] in ends)
-        if record.request.method == hdrs.METH_GET:
-            # It may now split the file into closed ranges, as aria2 does. Open ones stay refused,
-            # since they may be from another client with that address.
+    def on_request(self, record: AccessRecord, path: str) -> None:
+        """A client that starts over may then split the file into closed ranges, as aria2 does.
+
+        Open ones stay refused, since they may be from another client with that address.
+        """
+        request = record.request
+        is_whole = request.method == hdrs.METH_GET and hdrs.RANGE not in request.headers
+        if is_whole and (ends := self._ends.get((_client_of(record), path))):
             ends &= {_OPEN_END}
-        return False
+
+    def is_resumed_by(self, record: AccessRecord, path: str) -> bool:
+        wanted = _FROM_THE_MIDDLE.fullmatch(record.request.headers.get(hdrs.RANGE, ""))
+        return bool(wanted and wanted[1] in self._ends.get((_client_of(record), path), ()))
 
 
 def _client_of(record: AccessRecord) -> str:

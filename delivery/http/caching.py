@@ -47,8 +47,8 @@ def may_store(told: Mapping[str, str]) -> bool:
     return _FORBID_STORING.isdisjoint(directives_in(told))
 
 
-def may_serve_stale(told: Mapping[str, str]) -> bool:
-    return _FORBID_STALE.isdisjoint(directives_in(told))
+def may_serve_stale(told: Mapping[str, str], asked: Mapping[str, str]) -> bool:
+    return _FORBID_STALE.isdisjoint(directives_in(told)) and not wants_revalidation(asked)
 
 
 def initial_age_s(told: Mapping[str, str]) -> int:

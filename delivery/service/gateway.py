@@ -25,6 +25,7 @@ from whittlecdn.delivery.contract.state import PersistentCache
 from whittlecdn.delivery.contract.wire import HEALTH_TARGET
 from whittlecdn.delivery.frontend.access_log import AccessLog
 from whittlecdn.delivery.frontend.handler import GatewayHandler
+from whittlecdn.delivery.frontend.resuming import CorruptDownloads
 from whittlecdn.delivery.http.listener import error_response, serving
 from whittlecdn.delivery.http.session import client_session
 from whittlecdn.delivery.resolve.resolver import Resolver
@@ -81,6 +82,7 @@ class GatewayProcess(Service):
         self._resolver = Resolver(self._queues.client, registry)
         self.store = CacheStore(CacheDirectory(settings.state_dir), cluster.log)
         self._cache = Cache(self.store, self._resolver, self._queues.client)
+        self._corrupt = CorruptDownloads()
         self.runner = self._queues.runner
         self._host = self.runner.host
         self._settings, self._session = settings, session
@@ -168,8 +170,9 @@ class GatewayProcess(Service):
         scenario = self._queues.cluster.scenario
         self._resolver.start_over(scenario.web.immutable, self._checksums)
         self.store.resize(scenario.web.cache_size if scenario.has_upstreams else 0)
+        log = self._settings.access_log
         return GatewayHandler(
-            self._queues, self._resolver, self._cache, self._session, self._settings.access_log
+            self._queues, self._resolver, self._cache, self._corrupt, self._session, log
         )
 
     def _health(self) -> web.Response:

@@ -32,7 +32,7 @@ BUGS = {
     "all is fresh": (caching, "is_fresh", lambda *_: True, "out of date"),
     "no client is woken": (Fill, "_wake", lambda _: None, "hangs"),
     "nothing is evicted": (CacheStore, "_make_room", lambda *_: True, "bytes on disk"),
-    "nothing is settled": (CacheStore, "_settle", lambda *_: None, "left open"),
+    "nothing is released": (CacheStore, "_release", lambda *_: None, "left open"),
 }
 
 

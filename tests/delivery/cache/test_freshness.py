@@ -153,6 +153,35 @@ async def test_keeping_takes_a_validator_and_a_length(size, date, fault, immutab
     assert status_of(again) == (HIT if is_kept else PASSED)
 
 
+@in_virtual_time
+async def test_a_small_file_with_no_length_is_revalidated_by_its_bytes():
+    fail(mirrors := holding(), without_length)
+    async with site(mirrors) as gateway:
+        statuses = [status_of(await gateway.get("/file", after_s=1)) for _ in range(3)]
+        assert statuses == [STORED, REVALIDATED, REVALIDATED]
+        put(mirrors, "/file", new := file_of(SMALL, seed=1))
+        assert (await gateway.get("/file")).body == new.content
+
+
+@in_virtual_time
+async def test_what_another_process_has_filled_is_revalidated_too(tmp_path):
+    mirrors, new = holding(size=LARGE), file_of(LARGE, seed=1)
+    async with site(mirrors, state_dir=tmp_path) as one, site(mirrors, state_dir=tmp_path) as two:
+        await two.get("/file", ranged(range(LARGE - 10, LARGE)))
+        await one.get("/file", after_s=2)
+        put(mirrors, "/file", new)
+        assert (await two.get("/file", after_s=2)).body == new.content
+
+
+@in_virtual_time
+async def test_a_client_that_demands_a_revalidation_gets_no_stale_file():
+    async with site(mirrors := holding()) as gateway:
+        await gateway.get("/file")
+        fail(mirrors, answering(None))
+        assert (await gateway.get("/file", control("no-cache"))).status == 503
+        assert status_of(await gateway.get("/file")) == STALE
+
+
 @OF_ANY_SIZE
 @in_virtual_time
 async def test_simultaneous_clients_share_one_revalidation_of_one_byte(size):

@@ -215,11 +215,13 @@ def test_a_client_that_resumes_by_itself_never_succeeds_with_a_corrupt_file(
     assert outcome(site, path, content) == CONFIRMED
 
 
-def test_nor_does_it_once_a_neighbour_with_its_address_has_started_over(running, site):
+def test_nor_does_it_after_a_reload_or_once_a_neighbour_has_started_over(running, site):
     path, content = put_rotten(running[0], site)
     with pytest.raises((ConnectionError, http.client.IncompleteRead)):
         ask(site.url, path)
     site.check(path, content)
+    (running[0].home / "SUMS").write_text(f"{checksum(b'')}  empty\n")
+    reload(site.process)
     assert ask(site.url, path, {"Range": f"bytes={MB}-"}).status == 409
 
 

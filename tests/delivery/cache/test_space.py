@@ -37,6 +37,8 @@ from tests.delivery.cache.support import (
 from tests.delivery.chaos import answering
 from tests.support.virtual_time import in_virtual_time
 from whittlecdn.delivery.cache import store
+from whittlecdn.delivery.cache.directory import CacheDirectory
+from whittlecdn.delivery.cache.disk import PAUSE_S
 
 FILE = file_of(2 * MB, headers=FOR_A_DAY)
 SIZE, FILES = len(FILE.content), {"/file": FILE}
@@ -245,7 +247,7 @@ async def test_a_block_that_stops_being_readable_is_fetched_again(monkeypatch):
         for _ in range(3):
             assert (await gateway.get("/0")).body == files["/0"].content
         monkeypatch.undo()
-        await gateway.get("/0", after_s=2 * store.PAUSE_S)
+        await gateway.get("/0", after_s=2 * PAUSE_S)
         assert status_of(await gateway.get("/0")) == HIT
 
 
@@ -263,6 +265,29 @@ async def test_past_its_share_of_open_files_it_passes_files_through(tmp_path, mo
             assert sorted(map(status_of, got)) == [PASSED] * 3 + [STORED] * 2
             await statuses(gateway, files)
             assert await statuses(gateway, files) == [HIT] * 5
+
+
+@in_virtual_time
+async def test_a_lost_folder_costs_only_its_files(tmp_path):
+    mirrors = await keep(FILES, tmp_path)
+    shutil.rmtree(block_files(tmp_path)[0].parent)
+    async with site(mirrors, state_dir=tmp_path) as gateway:
+        assert await statuses(gateway, ["/file"] * 2) == [STORED, HIT]
+        assert not gateway.logged("cannot cache")
+    assert kept_paths(tmp_path) == ["/file"]
+
+
+@in_virtual_time
+async def test_a_request_in_the_middle_of_a_purge_leaves_nothing_unlisted(tmp_path):
+    directory = CacheDirectory(tmp_path)
+    async with site(mirrors_of(many(1, 1000)), state_dir=tmp_path) as gateway:
+        await gateway.get("/0")
+        [file] = block_files(tmp_path)
+        directory.delete([file.name])
+        await gateway.get("/0")
+        with contextlib.closing(directory.open_index()) as index:
+            index.remove(file.name)
+        assert purge(tmp_path, "*") == ["/0"] and not block_files(tmp_path)
 
 
 @in_virtual_time
