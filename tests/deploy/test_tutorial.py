@@ -1,5 +1,6 @@
 """The tutorial's commands, in order, in a fresh clone."""
 
+import os
 import re
 import sys
 import time
@@ -33,12 +34,17 @@ def test_the_cluster_prints_what_the_tutorial_shows(clone, base):
 
 
 @pytest.mark.slow
-def test_the_mirrors_print_what_the_tutorial_shows():
+def test_the_mirrors_print_what_the_tutorial_shows(tmp_path):
     assert MIRRORS.code == "make mirrors"
     module = re.search(r"^mirrors:.*\n.* -m (\S+)$", (ROOT / "Makefile").read_text(), re.M)[1]
-    with Process([sys.executable, "-m", module, "--port=0", "--downloads=1"], cwd=ROOT) as example:
+    command = [sys.executable, "-m", module, "--port=0", "--rounds=2"]
+    variables = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "TMPDIR": str(tmp_path)}
+    with Process(command, cwd=ROOT, env=variables) as example:
         assert example.wait() == 0, example.stderr
         assert "Serving 3 mirrors at http://" in example.stdout
-        assert re.search(r"200 MB in [\d.]+ s", example.stdout)
+        assert example.stdout.count("Each got 200 MB in") == 2
+        sent = [int(size) for size in re.findall(r"The mirrors sent (\d+) MB", example.stdout)]
+        assert sent == [pytest.approx(200, rel=0.1), 0] * 2
         assert "The monitor is at http://" in example.stderr
         MIRRORS.check(example.stdout + example.stderr)
+    assert list(tmp_path.iterdir()) == []
