@@ -110,14 +110,14 @@ def test_compare_says_what_a_cache_would_save_and_that_times_are_for_misses(repl
         "distinct_bytes": 1100,
         "replayed_share": 1,
         "sizes": [
-            {"cache_size": 10_000, "saved_share": 0},
+            {"cache_size": 10_000, "saved_share": -0.05},  # All of /large is fetched twice.
             {"cache_size": 30_000, "saved_share": 0.45},
         ],
     }
     terminal = printed(*options, "--html", tmp_path / "r.html")
     for text in terminal, re.sub("<.*?>", " ", (tmp_path / "r.html").read_text()):
         words = " ".join(text.split())
-        assert "10 kB 0.0% 30 kB 45.0%" in words
+        assert "10 kB -5.0% 30 kB 45.0%" in words
         assert "for misses, as if nothing were cached" in words
         assert "asks for 2 kB, of which 1.1 kB are distinct" in words
         assert "sample" not in words
