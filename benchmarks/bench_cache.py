@@ -26,8 +26,7 @@ from typing import NamedTuple
 
 from benchmarks.checked_clients import crowd, write
 from benchmarks.figures import Figure, program
-from benchmarks.gateways import ROOMY_CACHE, checksums_option, gateway, nginx_cache
-from testkit.mirror import mirror
+from benchmarks.gateways import ROOMY_CACHE, checksums_option, gateway, mock_mirrors, nginx_cache
 
 MB = 10**6
 RATES, DELAYS_S = (20 * MB, 12 * MB, 8 * MB), (0.01, 0.04, 0.08)
@@ -115,7 +114,7 @@ def _crowd(www, file, ours):
 
 def _crowd_run(www, file, system):
     requests = [(SPREAD_S * number / (CROWD - 1), file) for number in range(CROWD)]
-    with _mirrors(www) as mirrors, system(mirrors) as url:
+    with mock_mirrors(www, RATES, DELAYS_S) as mirrors, system(mirrors) as url:
         first = crowd(url, requests)
         sent = sum(each.sent for each in mirrors)
         again = crowd(url, requests)
@@ -145,17 +144,8 @@ def _order(www, requests, ours):
 
 
 def _mean_s(www, requests, system):
-    with _mirrors(www) as mirrors, system(mirrors) as url:
+    with mock_mirrors(www, RATES, DELAYS_S) as mirrors, system(mirrors) as url:
         return statistics.mean(each.total_s for each in crowd(url, requests))
-
-
-@contextlib.contextmanager
-def _mirrors(www):
-    with contextlib.ExitStack() as stack:
-        yield [
-            stack.enter_context(mirror(www, rate=rate, delay_s=delay_s))
-            for rate, delay_s in zip(RATES, DELAYS_S, strict=True)
-        ]
 
 
 # Each system takes the mirrors and yields its address.

@@ -39,9 +39,8 @@ from random import Random
 from typing import NamedTuple
 
 from benchmarks.figures import MOST_LOSS, Figure, program, released_code
-from benchmarks.gateways import NO_CACHE, ROOMY_CACHE, gateway
+from benchmarks.gateways import NO_CACHE, ROOMY_CACHE, gateway, mock_mirrors
 from testkit.downloads import checksum
-from testkit.mirror import mirror
 from testkit.nginx import nginx
 from testkit.release import LATEST_RELEASE
 from whittlecdn.broker.embedded import LOOPBACK, free_port
@@ -103,7 +102,7 @@ def _beside_release(what, speed, released):
 
 def _one_download(www, file, versions):
     def run(system, *options):
-        with _mirrors(www) as mirrors, system(mirrors, *options) as command:
+        with mock_mirrors(www, RATES, DELAYS_S) as mirrors, system(mirrors, *options) as command:
             return file.size / _timed(command, file), mirrors
 
     def shown(speed):
@@ -142,7 +141,7 @@ def _slow_down(fastest):
 
 def _settled_speed(www, file, fault, system):
     digest, late_bytes = hashlib.sha256(), 0
-    with _mirrors(www) as mirrors, system(mirrors) as command:
+    with mock_mirrors(www, RATES, DELAYS_S) as mirrors, system(mirrors) as command:
         timer = threading.Timer(FAULT_AT_S, fault, [mirrors[0]])
         with subprocess.Popen(command(file.name, "-"), stdout=subprocess.PIPE) as curl:
             timer.start()
@@ -211,7 +210,9 @@ def _bursts(requests):
 def _replay(www, bursts, systems):
     """For each system, each request's time and the mirrors that served them."""
     with contextlib.ExitStack() as stack:
-        mirrors = {system: stack.enter_context(_mirrors(www)) for system in systems}
+        mirrors = {
+            system: stack.enter_context(mock_mirrors(www, RATES, DELAYS_S)) for system in systems
+        }
         commands = {system: stack.enter_context(system(mirrors[system])) for system in systems}
         times = {system: [] for system in systems}
         for burst, order in zip(bursts, _orders(systems), strict=False):
@@ -255,15 +256,6 @@ def _timed(command, file):
         with Path(scratch, "got").open("rb") as got:
             assert hashlib.file_digest(got, "sha256").hexdigest() == file.checksum, "wrong bytes"
     return seconds
-
-
-@contextlib.contextmanager
-def _mirrors(www):
-    with contextlib.ExitStack() as stack:
-        yield [
-            stack.enter_context(mirror(www, rate=rate, delay_s=delay_s))
-            for rate, delay_s in zip(RATES, DELAYS_S, strict=True)
-        ]
 
 
 # Each system yields a function from a file's name and an output's to its client's command.

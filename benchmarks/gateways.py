@@ -1,4 +1,4 @@
-"""`whittlecdn serve` and nginx's cache in front of upstreams, each starting with nothing kept."""
+"""`whittlecdn serve` and nginx's cache with nothing kept, and upstreams to put them in front of."""
 
 import contextlib
 import hashlib
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from testkit.downloads import serve
+from testkit.mirror import mirror
 from testkit.nginx import nginx
 from testkit.processes import Process, wait_for, whittlecdn
 from whittlecdn.broker.embedded import LOOPBACK, free_port
@@ -85,6 +86,15 @@ def nginx_origin(www, max_age_s=None):
     lifetime = f"add_header Cache-Control max-age={max_age_s};" if max_age_s else ""
     with nginx(f"server {{ listen {LOOPBACK}:{port}; root {www}; {lifetime} }}", [port]):
         yield f"http://{LOOPBACK}:{port}"
+
+
+@contextlib.contextmanager
+def mock_mirrors(www, rates, delays_s):
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(mirror(www, rate=rate, delay_s=delay_s))
+            for rate, delay_s in zip(rates, delays_s, strict=True)
+        ]
 
 
 def checksums_option(www):
