@@ -8,7 +8,8 @@ The other two are sound, and agree. Then:
    rotten bytes under the right validators, and a small, ordinary answer from a mirror whose record
    is clean. An audit must catch the second.
 2. Every request is answered within 3 s of the time that the quicker of the two would take. A
-   response breaks off only if rotten bytes are discovered once it has begun.
+   response breaks off only if rotten bytes are discovered once it has begun, and only a request
+   to resume such a one is refused.
 3. The log never says that one of the two differs.
 """
 
@@ -155,7 +156,7 @@ class Chaos:
         ]
         self.other, *self.sound = rng.sample(self.mirrors, 3)
         self.other.delay_s /= rng.choice([1, 20])
-        self.has_rotted = False
+        self.has_rotted, self.cut_for_rot = False, set()
         self.kinds, self.excused, self.outcomes = [], {}, []
 
     async def run(self):
@@ -211,7 +212,11 @@ class Chaos:
         else:
             is_answered = got.status == 404 if content is None else got.body == wanted
             is_cut_for_rot = self.has_rotted and got.body is None and self.site.blamed()
-            assert is_answered or is_cut_for_rot, f"no answer: {what}: {got.body!r:.100}"
+            if is_cut_for_rot:
+                self.cut_for_rot.add(path)
+            is_refused = got.status == 409 and start and path in self.cut_for_rot
+            is_right = is_answered or is_cut_for_rot or is_refused
+            assert is_right, f"no answer: {what}: {got.body!r:.100}"
         own_s = min(each.delay_s + len(wanted or b"") / each.rate for each in self.sound)
         assert got.seconds <= SLACK_S + own_s, f"a long wait, of {got.seconds:.1f} s: {what}"
 

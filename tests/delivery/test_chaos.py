@@ -22,6 +22,10 @@ def test_a_piece_that_stalls_just_short_of_its_end_is_fetched_elsewhere(seed):
     run_seed(seed)
 
 
+def test_a_download_that_was_cut_for_rot_is_not_resumed():
+    assert 409 in {status for _, status, _ in run_seed(5476).outcomes}
+
+
 def test_a_seed_replays_exactly():
     assert run_seed(7).outcomes == run_seed(7).outcomes
 
