@@ -67,9 +67,9 @@ class Cache:
             return self._prepare(await self._revalidated(request), request)
         if descriptor := await self._revalidated_in_time(request):
             return self._prepare(descriptor, request)
-        return self._stale(request) or self._prepare(
-            await self._describe(request, request.need), request
-        )
+        if stale := self._stale(request):
+            return stale
+        return self._prepare(await self._describe(request, request.need), request)
 
     async def bypass(self, request: FileRequest) -> Prepared:
         """For a file that is made anew for each request."""
