@@ -43,18 +43,22 @@ class Cache:
 
     def recall(self, request: FileRequest) -> Prepared | None:
         """If no mirror need be asked what the path means."""
-        is_in_repair = request.path in self._repairs
-        entry = None if is_in_repair else self._entries.find(request.path, request.queue)
-        if entry and self._is_fresh(entry, request) and (plan := _plan_of_hit(entry, request)):
-            return self._from_entry(entry, request, plan, CacheStatus.FRESH)
-        if caching.wants_only_cached(request.headers) and self._entries.is_on(request.queue):
-            return Prepared(ResponsePlan(HTTPStatus.GATEWAY_TIMEOUT, {}))
+        entry, is_in_repair = None, request.path in self._repairs
+        if is_on := self._entries.is_on(request.queue):
+            entry = None if is_in_repair else self._entries.find(request.path, request.queue)
+            if entry and self._is_fresh(entry, request) and (plan := _plan_of_hit(entry, request)):
+                return self._from_entry(entry, request, plan, CacheStatus.FRESH)
+            if caching.wants_only_cached(request.headers):
+                return Prepared(ResponsePlan(HTTPStatus.GATEWAY_TIMEOUT, {}))
         if is_in_repair or not (descriptor := self._resolver.cached(request.path)):
             return None
         # Only fetching shows that a descriptor which is reused still holds.
-        spans = request.plan_for(descriptor).spans
-        begins_with_fetch = spans and (not entry or entry.file.lacks(spans[0].start))
-        return self._prepare(descriptor, request) if begins_with_fetch else None
+        plan = request.plan_for(descriptor)
+        if not plan.parts or (entry and not entry.file.lacks(plan.spans[0].start)):
+            return None
+        if is_on:
+            return self._prepare(descriptor, request)
+        return self._direct(descriptor, request, plan)
 
     async def resolve(self, request: FileRequest) -> Prepared:
         """As the mirrors have it now, or as it is kept if they do not say. Raises `NoFileError`."""
@@ -74,8 +78,8 @@ class Cache:
     async def bypass(self, request: FileRequest) -> Prepared:
         """For a file that is made anew for each request."""
         await self._repairs.wait_for(request.path)
-        descriptor = await self._describe(request, Need.FIRST_BYTES)
-        return self._direct(descriptor.of_any_content(), request)
+        descriptor = (await self._describe(request, Need.FIRST_BYTES)).of_any_content()
+        return self._passed_through(descriptor, request, request.plan_for(descriptor))
 
     # Resolving
 
@@ -136,15 +140,14 @@ class Cache:
         if request.path in self._repairs:  # Begun meanwhile. Its entry must be of one mirror alone.
             raise VersionLostError
         if not entries.is_on(queue):
-            return self._direct(descriptor, request)
+            return self._direct(descriptor, request, request.plan_for(descriptor))
         entry = self._renewed_entry(descriptor, request)
         if entry and (plan := _plan_of_hit(entry, request)):
             return self._from_entry(entry, request, plan, CacheStatus.REVALIDATED, descriptor)
         plan = request.plan_for(descriptor)
-        if not (request.is_given_content(plan) and caching.may_store(request.headers)):
-            return self._direct(descriptor, request)
-        if not (filled := entries.to_fill(entry, descriptor, plan.spans, queue)):
-            return self._direct(descriptor, request)
+        may_keep = request.is_given_content(plan) and caching.may_store(request.headers)
+        if not (may_keep and (filled := entries.to_fill(entry, descriptor, plan.spans, queue))):
+            return self._passed_through(descriptor, request, plan)
         if not entry:
             status = CacheStatus.STORED
         elif self._bodies.is_filling(filled, plan.spans[0]):
@@ -160,15 +163,17 @@ class Cache:
             return self._from_entry(entry, request, plan, CacheStatus.STALE)
         return None
 
-    def _direct(self, descriptor: Descriptor, request: FileRequest) -> Prepared:
-        plan, queue = request.plan_for(descriptor), request.queue
-        if self._entries.is_on(queue):
+    def _passed_through(
+        self, descriptor: Descriptor, request: FileRequest, plan: ResponsePlan
+    ) -> Prepared:
+        if self._entries.is_on(request.queue):
             plan.headers[caching.HEADER] = CacheStatus.PASSED
-        if not (
-            plan.parts or (request.is_given_content(plan) and descriptor.version.copy.size is None)
-        ):
-            return Prepared(plan)
-        return Prepared(plan, self._bodies.direct(request, descriptor, plan.spans))
+        return self._direct(descriptor, request, plan)
+
+    def _direct(self, descriptor: Descriptor, request: FileRequest, plan: ResponsePlan) -> Prepared:
+        if plan.parts or (descriptor.version.copy.size is None and request.is_given_content(plan)):
+            return Prepared(plan, self._bodies.direct(request, descriptor, plan.spans))
+        return Prepared(plan)
 
     def _from_entry(
         self,

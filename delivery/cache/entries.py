@@ -29,11 +29,11 @@ class Entries:
         self._warned = LRUCache[str, None](_MOST_WARNED)
 
     def is_on(self, queue: Dispatcher) -> bool:
-        return bool(self._store.capacity and queue.upstreams)
+        return bool(queue.upstreams and self._store.capacity)
 
     def find(self, path: str, queue: Dispatcher) -> CacheEntry | None:
         entry = self._store.find(path, queue.upstreams) if self.is_on(queue) else None
-        checksum = self._resolver.checksum(path)
+        checksum = entry and self._resolver.checksum(path)
         if entry and checksum and checksum != entry.record.digests.get(SHA256):
             self.drop(path, queue)
             return None

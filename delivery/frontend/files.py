@@ -32,8 +32,8 @@ class FileResponder:
     ) -> web.StreamResponse:
         """A file may change before its first byte is sent, so each attempt assumes less."""
         headers: Mapping[str, str] = record.request.headers
-        self._corrupt.on_request(record, path)
-        if self._corrupt.is_resumed_by(record, path):
+        is_resuming_corrupt = self._corrupt.on_request(record, path)
+        if is_resuming_corrupt:
             if "If-Range" not in headers:
                 return error_response(HTTPStatus.CONFLICT, _START_OVER)
             headers = record.request.headers.copy()

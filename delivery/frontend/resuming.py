@@ -22,23 +22,25 @@ class CorruptDownloads:
     def __init__(self) -> None:
         self._ends = TTLCache[tuple[str, str], set[str]](_MOST_REMEMBERED, NO_RESUMING_S, clock)
         """By client and path, how the Range of a request to resume would end."""
+        self._has_had_any = False
+        """Most sites never do, and their requests are spared the look-up."""
 
     def add(self, record: AccessRecord, path: str, spans: list[range]) -> None:
+        self._has_had_any = True
         self._ends[_client_of(record), path] = {_OPEN_END, *(str(it.stop - 1) for it in spans)}
 
-    def on_request(self, record: AccessRecord, path: str) -> None:
-        """A client that starts over may then split the file into closed ranges, as aria2 does.
-
-        Open ones stay refused, since they may be from another client with that address.
-        """
-        request = record.request
-        is_whole = request.method == hdrs.METH_GET and hdrs.RANGE not in request.headers
-        if is_whole and (ends := self._ends.get((_client_of(record), path))):
+    def on_request(self, record: AccessRecord, path: str) -> bool:
+        """Whether it would resume one."""
+        if not (self._has_had_any and (ends := self._ends.get((_client_of(record), path)))):
+            return False
+        if wanted := record.request.headers.get(hdrs.RANGE):
+            match = _FROM_THE_MIDDLE.fullmatch(wanted)
+            return bool(match and match[1] in ends)
+        if record.request.method == hdrs.METH_GET:
+            # It starts over, and may then split the file into closed ranges, as aria2 does. Open
+            # ones stay refused, since they may be from another client with that address.
             ends &= {_OPEN_END}
-
-    def is_resumed_by(self, record: AccessRecord, path: str) -> bool:
-        wanted = _FROM_THE_MIDDLE.fullmatch(record.request.headers.get(hdrs.RANGE, ""))
-        return bool(wanted and wanted[1] in self._ends.get((_client_of(record), path), ()))
+        return False
 
 
 def _client_of(record: AccessRecord) -> str:
