@@ -1,6 +1,7 @@
 import pytest
 
 from tests.agents.chaos import Chaos, run_seed
+from tests.support.planted_bugs import assert_caught
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.host.membership import Membership
 from whittlecdn.agents.host.repair import Repair
@@ -44,7 +45,4 @@ def largest_index(self):
 )
 def test_the_harness_catches_a_planted_bug(monkeypatch, owner, method, bug, symptom):
     monkeypatch.setattr(owner, method, bug)
-    with pytest.raises(AssertionError, match=symptom) as caught:
-        for seed in range(200):
-            run_seed(seed)
-    assert "replay with" in caught.value.__notes__[0]
+    assert_caught(run_seed, 200, symptom)

@@ -2,6 +2,7 @@ import pytest
 
 from tests.delivery import chaos
 from tests.delivery.chaos import run_seed
+from tests.support.planted_bugs import assert_caught
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.delivery.resolve import vote
 from whittlecdn.delivery.resolve.ask import AT_ONCE, Ask
@@ -48,10 +49,7 @@ BUGS = {
 @pytest.mark.parametrize(("owner", "name", "bug", "symptom"), BUGS.values(), ids=BUGS)
 def test_the_harness_catches_a_planted_bug(monkeypatch, owner, name, bug, symptom):
     monkeypatch.setattr(owner, name, bug)
-    with pytest.raises(AssertionError, match=symptom) as caught:
-        for seed in range(600):
-            run_seed(seed)
-    assert "replay with" in caught.value.__notes__[0]
+    assert_caught(run_seed, 600, symptom)
 
 
 def test_the_harness_catches_a_want_of_audits(monkeypatch):

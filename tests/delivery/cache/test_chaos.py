@@ -2,6 +2,7 @@ import pytest
 
 from tests.delivery.cache.chaos import run_seed
 from tests.delivery.cache.support import slow
+from tests.support.planted_bugs import assert_caught
 from whittlecdn.delivery.body.verification import Verifier
 from whittlecdn.delivery.cache.blocks import BlockFile
 from whittlecdn.delivery.cache.fill import Fill
@@ -40,7 +41,4 @@ BUGS = {
 @pytest.mark.parametrize(("owner", "name", "bug", "symptom"), BUGS.values(), ids=BUGS)
 def test_the_harness_catches_a_planted_bug(monkeypatch, owner, name, bug, symptom):
     monkeypatch.setattr(owner, name, bug)
-    with pytest.raises(AssertionError, match=symptom) as caught:
-        for seed in range(200):
-            run_seed(seed)
-    assert "replay with" in caught.value.__notes__[0]
+    assert_caught(run_seed, 200, symptom)
