@@ -16,7 +16,7 @@ BLOCK_BYTES = 2**18
 _PROTECTED_SHARE = 0.8
 _MOST_DEMOTED = 16
 """At once, or a large file could take seconds to displace small ones. Later hits do the rest."""
-_DISK_BLOCK_BYTES, _RECORD_BYTES = 4096, 1024
+DISK_BLOCK_BYTES, _RECORD_BYTES = 4096, 1024
 
 
 class Segment(IntEnum):
@@ -42,7 +42,7 @@ class Segments(Protocol[Key]):
 
 def footprint(size: int) -> int:
     """What that many bytes of one file count for: whole blocks of the disk, and its record."""
-    return size + -size % _DISK_BLOCK_BYTES + _RECORD_BYTES
+    return size + -size % DISK_BLOCK_BYTES + _RECORD_BYTES
 
 
 def most_kept(size: int, capacity: int) -> int:

@@ -16,10 +16,9 @@ from xxhash import xxh3_64
 from whittlecdn.delivery.contract.digests import Digest
 from whittlecdn.delivery.contract.reply import Bytes
 from whittlecdn.delivery.http.sendfile import FileRange
-from whittlecdn.scheduling.eviction import BLOCK_BYTES
+from whittlecdn.scheduling.eviction import BLOCK_BYTES, DISK_BLOCK_BYTES
 
 _SLOT_BYTES, _FILLED = 8, b"\x01"
-_PAGE_BYTES = 4096
 _NO_SLOT = bytes(_SLOT_BYTES)
 _AS_FLAG = bytes(byte == _FILLED[0] for byte in range(256))
 
@@ -71,7 +70,7 @@ class BlockFile:
     @property
     def disk_bytes(self) -> int:
         """The room that its content takes, with the parts of blocks that were never completed."""
-        for_slots = self._count * _SLOT_BYTES + 2 * _PAGE_BYTES
+        for_slots = self._count * _SLOT_BYTES + 2 * DISK_BLOCK_BYTES
         return max(
             self.present_bytes, min(os.fstat(self.fd).st_blocks * 512 - for_slots, self.size)
         )
