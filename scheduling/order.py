@@ -8,6 +8,11 @@ from whittlecdn.scheduling.errors import InputError, unknown
 
 REAL_GUARD = 0.25
 """The default for real downloads. It leaves each well over a fifth of an equal share."""
+FLOOR = 0.25
+"""The fraction of a server of real files that goes to all its waiting queues, whatever they bid.
+
+They share it in proportion to their `first_cost`, and the queue that the policy chose has the rest.
+"""
 
 
 class Order(StrEnum):
