@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainSerializer, PlainValidator, field_validator
+from pydantic import PlainSerializer, PlainValidator, SerializationInfo, field_validator
 
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.errors import InputError
@@ -87,13 +87,17 @@ def _read(given: Any) -> PowerCost | CallableCost:
         return given
     if callable(given):
         return CallableCost(given)
+    if isinstance(given, dict) and "callable" in given:
+        raise InputError("JSON holds only a sample of a Python function; give the function itself")
     return PowerCost.model_validate(given if isinstance(given, dict) else {"weight": given})
 
 
-def _write(cost: PowerCost | CallableCost) -> object:
-    if isinstance(cost, CallableCost):
+def _write(cost: PowerCost | CallableCost, info: SerializationInfo) -> object:
+    if isinstance(cost, PowerCost):
+        return cost.slope or cost.model_dump()
+    if info.mode_is_json():
         return {"callable": cost.values(np.arange(_LENGTHS_CHECKED)).tolist()}
-    return cost.slope or cost.model_dump()
+    return cost.function
 
 
 Cost = Annotated[PowerCost | CallableCost, PlainValidator(_read), PlainSerializer(_write)]

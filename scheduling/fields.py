@@ -2,8 +2,9 @@
 
 import math
 import unicodedata
-from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, Self, TypeVar, cast
 
 from pydantic import (
     AfterValidator,
@@ -44,6 +45,42 @@ class Table(BaseModel):
                 if key not in cls.model_fields:
                     raise InputError(unknown("key", str(key), cls.model_fields))
         return given
+
+
+class DocumentError(InputError, ValidationError):
+    """Also pydantic's error, which earlier releases raised and programs may catch."""
+
+    def __str__(self) -> str:
+        return first_fault(self)
+
+
+@contextmanager
+def _raising_input_error() -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        raise DocumentError.from_exception_data(error.title, cast("Any", error.errors())) from None
+
+
+class Document(Table):
+    """An outermost table that users build in code, and so one whose faults are `InputError`s."""
+
+    def __init__(self, /, **keys: Any) -> None:
+        with _raising_input_error():
+            super().__init__(**keys)
+
+    # Or pydantic would validate through this method, which is twice over.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def model_validate(cls, *arguments: Any, **options: Any) -> Self:
+        with _raising_input_error():
+            return super().model_validate(*arguments, **options)
+
+    @classmethod
+    def model_validate_json(cls, *arguments: Any, **options: Any) -> Self:
+        with _raising_input_error():
+            return super().model_validate_json(*arguments, **options)
 
 
 def check_name(name: str) -> str:
@@ -103,8 +140,13 @@ OneOrMore = Annotated[
 
 def positive(given: object, what: str) -> float:
     """Read an option as a scenario's rates are read."""
+    return read_as(Rate, given, what)
+
+
+def read_as(kind: Any, given: object, what: str) -> float:
+    """Read an argument as one of the kinds of number above."""
     try:
-        return TypeAdapter[float](Rate).validate_python(given)
+        return TypeAdapter[float](kind).validate_python(given)
     except ValidationError as error:
         raise InputError(f"{what}: {first_fault(error)}") from None
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats, Ints
-from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.tables import Tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Network:
     replica_server: Ints
 
     @classmethod
-    def of(cls, scenario: Scenario) -> Self:
+    def of(cls, scenario: Tables) -> Self:
         files = scenario.files.values()
         number = {name: j for j, name in enumerate(scenario.servers)}
         return cls(

@@ -4,72 +4,49 @@ import hashlib
 import math
 import re
 import statistics
-from collections import Counter
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple, Self
-from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from whittlecdn.scheduling.costs import Cost, PowerCost
 from whittlecdn.scheduling.errors import InputError, listed, quoted, unknown
 from whittlecdn.scheduling.fields import (
-    ArrivalRate,
+    Document,
     Name,
-    OneOrMore,
-    Rate,
-    Size,
-    Table,
+    NonNegative,
     format_version,
     positive,
+    read_as,
 )
-from whittlecdn.scheduling.routing import check_pattern
-from whittlecdn.scheduling.traffic import Crowd, Cycle, Sizes
-from whittlecdn.scheduling.web import MAX_ENTRIES, Web
+from whittlecdn.scheduling.stability import bottleneck
+from whittlecdn.scheduling.tables import (
+    DEFAULT_CONNECTIONS,
+    MAX_CONNECTIONS,
+    MAX_REPLICAS,
+    UNCAPPED,
+    WITH_PLACEHOLDERS,
+    FileType,
+    Server,
+)
+from whittlecdn.scheduling.traffic import Crowd, Cycle
+from whittlecdn.scheduling.web import Web
+
+__all__ = [
+    "DEFAULT_CONNECTIONS",
+    "MAX_CONNECTIONS",
+    "MAX_REPLICAS",
+    "UNCAPPED",
+    "FileType",
+    "Scenario",
+    "Server",
+]
 
 SCENARIO_VERSION = 1
 MAX_FILE_TYPES = 100_000
 MAX_SERVERS = 10_000
-MAX_REPLICAS = 1_000
 MAX_CROWDS = 100
 MAX_REVISION_DIGITS = 15
-DEFAULT_CONNECTIONS, MAX_CONNECTIONS = 4, 32
-UNCAPPED = 1e15
-"""The rate of an upstream that declares none: more than any network carries."""
-
-_HOST_PATTERN = re.compile(r"((\*\.)?[\w-]+(\.[\w-]+)*|\[[0-9a-fA-F:]+\])(:\d{1,5})?", re.ASCII)
-
-
-def _check_url(url: str) -> str:
-    try:
-        parts = urlsplit(url)
-        usable = parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable:
-        raise InputError(f"{quoted(url)} is not a URL such as 'http://host:9001'")
-    return url.rstrip("/")
-
-
-def _check_upstream(url: str) -> str:
-    url = url.strip()
-    if "?" in url or "#" in url or not url.isprintable():
-        raise InputError("must be the URL of a folder, with no query, such as 'https://host/pub'")
-    try:
-        if "@" not in urlsplit(folder := _check_url(url)).netloc:
-            return folder
-    except InputError:
-        # That error quotes the URL, and a password may be what made it invalid.
-        if "@" not in url:
-            raise
-    raise InputError("a login does not go in the URL, but in a credentials file")
-
-
-def _check_host_pattern(pattern: str) -> str:
-    if not _HOST_PATTERN.fullmatch(pattern):
-        raise InputError(f"{quoted(pattern)} is not a host such as 'cdn.example' or '*.example'")
-    return pattern.lower()
 
 
 def _check_revision(given: object) -> object:
@@ -78,94 +55,6 @@ def _check_revision(given: object) -> object:
             f"must be a whole number of up to {MAX_REVISION_DIGITS} digits, not {quoted(given)}"
         )
     return given
-
-
-class Server(Table):
-    """A `[servers.NAME]` table."""
-
-    rate: Rate = UNCAPPED
-    """Work per second. Only a server with an upstream may leave it out."""
-    url: Annotated[str, AfterValidator(_check_url)] | None = None
-    """Where queues fetch real bytes from this server."""
-    directory: str | None = None
-    """Where this server keeps real files."""
-    upstream: Annotated[str, AfterValidator(_check_upstream)] | None = None
-    """The web server that it fetches them from, in place of a directory."""
-    connections: Annotated[int, Field(ge=1, le=MAX_CONNECTIONS, strict=True)] = DEFAULT_CONNECTIONS
-    """How many ranges it asks of its upstream at once."""
-    credentials_file: str | None = None
-    ca_file: str | None = None
-    redirect_hosts: Annotated[
-        OneOrMore[Annotated[str, AfterValidator(_check_host_pattern)]],
-        Field(max_length=MAX_ENTRIES),
-    ] = ()
-    """The other hosts to which its upstream may redirect it."""
-
-    @model_validator(mode="after")
-    def _keys_suit_its_kind(self) -> Self:
-        if self.upstream and self.directory:
-            raise InputError("has both an upstream and a directory; give one")
-        if not self.upstream:
-            if "rate" not in self.model_fields_set:
-                raise InputError("rate is missing")
-            for key in "connections", "credentials_file", "ca_file", "redirect_hosts":
-                if getattr(self, key) != Server.model_fields[key].default:
-                    raise InputError(f"{key} is only for a server with an upstream")
-        return self
-
-    @property
-    def declared_rate(self) -> float | None:
-        """None for an upstream whose speed is only ever measured."""
-        return None if self.upstream and self.rate == UNCAPPED else self.rate
-
-
-class FileType(Table):
-    """A `[files.NAME]` table: files that share one queue, one cost and one set of servers."""
-
-    arrival_rate: ArrivalRate = 0.0
-    """Requests per second. Only a file type with paths may leave it out, to have it estimated."""
-    mean_size: Size = 1.0
-    cost: Cost = PowerCost()
-    servers: Annotated[OneOrMore[Name], Field(max_length=MAX_REPLICAS)]
-    sizes: Sizes = Sizes()
-    client_rate: Rate | None = None
-    """The most that one download can take, in work per second. By default, there is no limit."""
-    paths: OneOrMore[Annotated[str, AfterValidator(check_pattern)]] = ()
-    """The URL paths that belong to this file type; see `routing`."""
-    url: Annotated[str, AfterValidator(_check_url)] | None = None
-    """Where its queue accepts clients, and where other queues forward its paths."""
-
-    @field_validator("servers")
-    @classmethod
-    def _distinct_replicas(cls, servers: tuple[str, ...]) -> tuple[str, ...]:
-        if not servers:
-            raise InputError("must name at least one server")
-        server, count = Counter(servers).most_common(1)[0]
-        if count > 1:
-            raise InputError(f"duplicate replica: {quoted(server)} is listed {count} times")
-        return servers
-
-    @model_validator(mode="after")
-    def _rate_is_known(self) -> Self:
-        if not self.paths and "arrival_rate" not in self.model_fields_set:
-            raise InputError("arrival_rate is missing")
-        return self
-
-    @property
-    def work_rate(self) -> float:
-        """Work offered per second."""
-        return self.arrival_rate * self.mean_size
-
-    @property
-    def first_cost(self) -> float:
-        """What a request adds to the cost of an empty queue."""
-        return self.cost(1) - self.cost(0)
-
-    @property
-    def estimated(self) -> frozenset[str]:
-        """The keys that the scenario leaves for the queue to estimate from its own traffic."""
-        keys = frozenset({"arrival_rate", "mean_size"} if self.paths else ())
-        return keys - self.model_fields_set
 
 
 class Competition(NamedTuple):
@@ -177,7 +66,7 @@ class Competition(NamedTuple):
     """The least `first_cost` among them."""
 
 
-class Scenario(Table):
+class Scenario(Document):
     """A network and its traffic, in the order of the file: ties go to the earlier file type."""
 
     version: Annotated[int, format_version(SCENARIO_VERSION)] = SCENARIO_VERSION
@@ -234,7 +123,8 @@ class Scenario(Table):
             include={
                 "servers": {"__all__": {"rate"}},
                 "files": {"__all__": {"arrival_rate", "mean_size", "cost", "servers", "paths"}},
-            }
+            },
+            context=WITH_PLACEHOLDERS,
         )
         return hashlib.sha256(shared.encode()).hexdigest()[:12]
 
@@ -252,6 +142,22 @@ class Scenario(Table):
         """Requests per second for those file types together; by default, for all."""
         names = self.files if files is None else files
         return math.fsum(self.files[name].arrival_rate for name in names)
+
+    @property
+    def load(self) -> float | None:
+        """That of the most loaded set of file types, or None if it depends on what is left out."""
+        return None if self.why_load_is_unknown else bottleneck(self).load
+
+    @property
+    def why_load_is_unknown(self) -> str | None:
+        if not all(server.declared_rate for server in self.servers.values()):
+            return "some upstreams have no rate"
+        if all("arrival_rate" in file.estimated for file in self.files.values()):
+            return "it gives no arrival rates"
+        for key in "arrival_rate", "mean_size":
+            if bare := [name for name, file in self.files.items() if key in file.estimated]:
+                return f"it gives no {key} for {listed(bare)}"
+        return None
 
     @property
     def median_rate(self) -> float:
@@ -281,8 +187,21 @@ class Scenario(Table):
             if not 0 <= each < math.inf:
                 raise InputError(f"cannot scale by {each:g}: a factor is finite and at least 0")
         return self._with_files(
-            lambda name, file: {"arrival_rate": file.arrival_rate * factors.get(name, 1)}
+            lambda name, file: (
+                {}
+                if "arrival_rate" in file.estimated
+                else {"arrival_rate": file.arrival_rate * factors.get(name, 1)}
+            )
         )
+
+    def at_load(self, load: float) -> Self:
+        """The same network with all arrival rates scaled alike, so that it has that `load`."""
+        target = read_as(NonNegative, load, "the load")
+        if (present := self.load) is None:
+            raise InputError(f"the scenario's load is unknown, as {self.why_load_is_unknown}")
+        if not present:
+            raise InputError("the scenario has no traffic to scale: every arrival_rate is 0")
+        return self.scaled(target / present)
 
     def replaced(self, **tables: Any) -> Self:
         """Unlike `model_copy`, this validates, and carries no cached property over."""

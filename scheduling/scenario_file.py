@@ -6,11 +6,9 @@ import unicodedata
 from pathlib import Path
 
 import tomli_w
-from pydantic import ValidationError
 
 from whittlecdn.scheduling.costs import CallableCost
 from whittlecdn.scheduling.errors import InputError, quoted, unknown
-from whittlecdn.scheduling.fields import first_fault
 from whittlecdn.scheduling.scenario import SCENARIO_VERSION, Scenario
 from whittlecdn.scheduling.storage import read_text
 
@@ -49,8 +47,8 @@ def parse_scenario(text: str, origin: str = "scenario") -> Scenario:
         document = {"version": document["version"]}
     try:
         return Scenario.model_validate(document)
-    except ValidationError as error:
-        fault = first_fault(error)
+    except InputError as error:
+        fault = str(error)
         if "unknown key 'revision'" in fault:
             fault = "`revision` must stand at the top of the file, before any [table]"
         raise InputError(f"{origin}: {fault}") from None

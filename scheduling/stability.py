@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from whittlecdn.scheduling.errors import InputError, listed
 from whittlecdn.scheduling.network import Network
-from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.tables import Tables
 from whittlecdn.scheduling.units import figure
 
 # 0.1 + 0.2 against 0.3 is a load of exactly 1, whichever way the floats round.
@@ -42,7 +42,7 @@ class Bottleneck:
         )
 
 
-def bottleneck(scenario: Scenario) -> Bottleneck:
+def bottleneck(scenario: Tables) -> Bottleneck:
     """Dinkelbach's iteration: each minimum cut yields a tighter set, until there is none."""
     network = Network.of(scenario)
     files = np.ones(len(scenario.files), dtype=np.bool_)
@@ -62,7 +62,7 @@ def bottleneck(scenario: Scenario) -> Bottleneck:
     )
 
 
-def require_stable(scenario: Scenario) -> None:
+def require_stable(scenario: Tables) -> None:
     if not _fits_when_split_by_rate(Network.of(scenario)):
         tightest = bottleneck(scenario)
         if not tightest.stable:

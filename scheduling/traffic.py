@@ -42,7 +42,7 @@ class Sizes(Table):
     @model_validator(mode="after")
     def _parameters_apply(self) -> Self:
         for key, owner in (("sigma", "lognormal"), ("shape", "pareto")):
-            if key in self.model_fields_set and self.distribution != owner:
+            if self.distribution != owner and getattr(self, key) != Sizes.model_fields[key].default:
                 raise InputError(f"{key} belongs to {owner} sizes, not {self.distribution}")
         return self
 

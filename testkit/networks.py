@@ -3,7 +3,6 @@
 import numpy as np
 
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.stability import bottleneck
 
 
 def network(server_rates, files, load=None):
@@ -15,7 +14,7 @@ def network(server_rates, files, load=None):
             for i, file in enumerate(files)
         },
     )
-    return scenario if load is None else scenario.scaled(load / bottleneck(scenario).load)
+    return scenario if load is None else scenario.at_load(load)
 
 
 def ring_of(size, replicas, load):

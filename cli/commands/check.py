@@ -20,12 +20,14 @@ def check(
 
     scenario = load_scenario(source)
     tightest = bottleneck(scenario)
+    # What is left out could only add to the load, so an overload is certain all the same.
+    unknown = scenario.why_load_is_unknown if tightest.stable else None
     if as_json:
         output.print_json(
             {
                 "stable": tightest.stable,
-                "load": tightest.load,
-                "tightest": asdict(tightest),
+                "load": None if unknown else tightest.load,
+                "tightest": None if unknown else asdict(tightest),
                 "fingerprint": scenario.fingerprint,
             }
         )
@@ -34,9 +36,7 @@ def check(
     if not as_json:
         verdict = "stable" if tightest.stable else "overloaded"
         size = f"{len(scenario.files):,} file types on {len(scenario.servers):,} servers"
-        if not all(server.declared_rate for server in scenario.servers.values()):
-            output.say(f"{source}: {size}. Its load is unknown, as some upstreams have no rate.")
-        elif not scenario.total_arrival_rate():
-            output.say(f"{source}: {size}. Its load is unknown, as it gives no arrival rates.")
+        if unknown:
+            output.say(f"{source}: {size}. Its load is unknown, as {unknown}.")
         else:
             output.say(f"{source}: {size}, {verdict}.\nTightest: {tightest}.")

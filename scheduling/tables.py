@@ -1,0 +1,170 @@
+"""The tables that describe one server and one file type."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, Protocol, Self
+from urllib.parse import urlsplit
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+
+from whittlecdn.scheduling.costs import Cost, PowerCost
+from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.fields import ArrivalRate, Name, OneOrMore, Rate, Size, Table
+from whittlecdn.scheduling.routing import check_pattern
+from whittlecdn.scheduling.traffic import Sizes
+from whittlecdn.scheduling.web import MAX_ENTRIES
+
+MAX_REPLICAS = 1_000
+DEFAULT_CONNECTIONS, MAX_CONNECTIONS = 4, 32
+UNCAPPED = 1e15
+"""The rate of an upstream that declares none: more than any network carries."""
+WITH_PLACEHOLDERS = "with placeholders"
+"""The context of a dump that gives the defaults of estimated keys."""
+
+_HOST_PATTERN = re.compile(r"((\*\.)?[\w-]+(\.[\w-]+)*|\[[0-9a-fA-F:]+\])(:\d{1,5})?", re.ASCII)
+
+
+def _check_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in {"http", "https"} and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError(f"{quoted(url)} is not a URL such as 'http://host:9001'")
+    return url.rstrip("/")
+
+
+def _check_upstream(url: str) -> str:
+    url = url.strip()
+    if "?" in url or "#" in url or not url.isprintable():
+        raise InputError("must be the URL of a folder, with no query, such as 'https://host/pub'")
+    try:
+        if "@" not in urlsplit(folder := _check_url(url)).netloc:
+            return folder
+    except InputError:
+        # That error quotes the URL, and a password may be what made it invalid.
+        if "@" not in url:
+            raise
+    raise InputError("a login does not go in the URL, but in a credentials file")
+
+
+def _check_host_pattern(pattern: str) -> str:
+    if not _HOST_PATTERN.fullmatch(pattern):
+        raise InputError(f"{quoted(pattern)} is not a host such as 'cdn.example' or '*.example'")
+    return pattern.lower()
+
+
+class Server(Table):
+    """A `[servers.NAME]` table."""
+
+    rate: Rate = UNCAPPED
+    """Work per second. Only a server with an upstream may leave it out."""
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    """Where queues fetch real bytes from this server."""
+    directory: str | None = None
+    """Where this server keeps real files."""
+    upstream: Annotated[str, AfterValidator(_check_upstream)] | None = None
+    """The web server that it fetches them from, in place of a directory."""
+    connections: Annotated[int, Field(ge=1, le=MAX_CONNECTIONS, strict=True)] = DEFAULT_CONNECTIONS
+    """How many ranges it asks of its upstream at once."""
+    credentials_file: str | None = None
+    ca_file: str | None = None
+    redirect_hosts: Annotated[
+        OneOrMore[Annotated[str, AfterValidator(_check_host_pattern)]],
+        Field(max_length=MAX_ENTRIES),
+    ] = ()
+    """The other hosts to which its upstream may redirect it."""
+
+    @model_validator(mode="after")
+    def _keys_suit_its_kind(self) -> Self:
+        if self.upstream and self.directory:
+            raise InputError("has both an upstream and a directory; give one")
+        if not self.upstream:
+            if "rate" not in self.model_fields_set:
+                raise InputError("rate is missing")
+            for key in "connections", "credentials_file", "ca_file", "redirect_hosts":
+                if getattr(self, key) != Server.model_fields[key].default:
+                    raise InputError(f"{key} is only for a server with an upstream")
+        return self
+
+    @property
+    def declared_rate(self) -> float | None:
+        """None for an upstream whose speed is only ever measured."""
+        return None if self.upstream and self.rate == UNCAPPED else self.rate
+
+
+class FileType(Table):
+    """A `[files.NAME]` table: files that share one queue, one cost and one set of servers."""
+
+    arrival_rate: ArrivalRate = 0.0
+    """Requests per second. Only a file type with paths may leave it out, to have it estimated."""
+    mean_size: Size = 1.0
+    cost: Cost = PowerCost()
+    servers: Annotated[OneOrMore[Name], Field(max_length=MAX_REPLICAS)]
+    sizes: Sizes = Sizes()
+    client_rate: Rate | None = None
+    """The most that one download can take, in work per second. By default, there is no limit."""
+    paths: OneOrMore[Annotated[str, AfterValidator(check_pattern)]] = ()
+    """The URL paths that belong to this file type; see `routing`."""
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    """Where its queue accepts clients, and where other queues forward its paths."""
+
+    @field_validator("servers")
+    @classmethod
+    def _distinct_replicas(cls, servers: tuple[str, ...]) -> tuple[str, ...]:
+        if not servers:
+            raise InputError("must name at least one server")
+        server, count = Counter(servers).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"duplicate replica: {quoted(server)} is listed {count} times")
+        return servers
+
+    @model_validator(mode="after")
+    def _rate_is_known(self) -> Self:
+        if not self.paths and "arrival_rate" not in self.model_fields_set:
+            raise InputError("arrival_rate is missing")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _omit_estimated(
+        self, write: SerializerFunctionWrapHandler, info: SerializationInfo
+    ) -> dict[str, Any]:
+        """Their defaults would be read back as declared values."""
+        omitted = () if info.context == WITH_PLACEHOLDERS else self.estimated
+        return {key: value for key, value in write(self).items() if key not in omitted}
+
+    @property
+    def work_rate(self) -> float:
+        """Work offered per second."""
+        return self.arrival_rate * self.mean_size
+
+    @property
+    def first_cost(self) -> float:
+        """What a request adds to the cost of an empty queue."""
+        return self.cost(1) - self.cost(0)
+
+    @property
+    def estimated(self) -> frozenset[str]:
+        """The keys that the scenario leaves for the queue to estimate from its own traffic."""
+        keys = frozenset({"arrival_rate", "mean_size"} if self.paths else ())
+        return keys - self.model_fields_set
+
+
+class Tables(Protocol):
+    """A scenario, to the modules that `Scenario` itself is built on."""
+
+    @property
+    def servers(self) -> Mapping[str, Server]: ...
+
+    @property
+    def files(self) -> Mapping[str, FileType]: ...
