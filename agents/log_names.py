@@ -1,4 +1,4 @@
-"""What logs call the things that the scenario does not name."""
+"""How logs write names, and what they call the things that the scenario does not name."""
 
 
 def short_name(incarnation: str) -> str:
@@ -9,3 +9,8 @@ def short_name(incarnation: str) -> str:
 def request_id(sender: str, number: int) -> str:
     """The padding keeps a search for one id from finding others."""
     return f"{short_name(sender)}-{number:06d}"
+
+
+def escaped(text: str) -> str:
+    """Escape control characters, so that outside text can forge no line or terminal command."""
+    return text if text.isprintable() else ascii(text)[1:-1]

@@ -1,5 +1,6 @@
 """A queue's accounts: its length, its arrivals and departures, and the cost incurred."""
 
+import logging
 from collections import deque
 
 from whittlecdn.agents.agent import Log
@@ -29,6 +30,9 @@ class Ledger:
         self._cost_function = cost
         self._limit = limit
         self._log = log
+        self._logs_events = log.is_enabled_for(logging.DEBUG)
+        self.busy_periods = 0
+        """How often a request has found the queue empty."""
         self._started_at = self._accrued_until = self._warn_at = now
         self._cost = 0.0
 
@@ -45,8 +49,10 @@ class Ledger:
         """Record an arrival; false if the queue is full and the request must be refused."""
         self.arrived += 1
         if self.length < self._limit:
+            self.busy_periods += not self.length
             self._change_length(+1, now)
-            self._log.debug("arrived", request=request, size=size, length=self.length)
+            if self._logs_events:
+                self._log_change("arrived", now, request=request, size=size)
             return True
         self.refused += 1
         self.changed = True
@@ -61,7 +67,8 @@ class Ledger:
         self.done += 1
         self.times.append(time)
         self._change_length(-1, now)
-        self._log.debug("departed", request=request, took=time, length=self.length)
+        if self._logs_events:
+            self._log_change("departed", now, request=request, took=time)
         return time
 
     def count_hit(self, request: str) -> None:
@@ -74,7 +81,7 @@ class Ledger:
     def abandon(self, request: str, now: float) -> None:
         """Remove a request without counting it as done, as when its client hangs up."""
         self._change_length(-1, now)
-        self._log.debug("abandoned", request=request, length=self.length)
+        self._log_change("abandoned", now, request=request)
 
     def change_cost(self, cost: Cost, now: float) -> None:
         """From now on. What has accrued so far stands."""
@@ -85,3 +92,7 @@ class Ledger:
         self._cost, self._accrued_until = self.cost(now), now
         self.length += step
         self.changed = True
+
+    def _log_change(self, event: str, now: float, **details: object) -> None:
+        """A late process writes the line after the event, so the line carries the event's time."""
+        self._log.debug(event, **details, length=self.length, clock=self.clock(now))

@@ -28,6 +28,7 @@ class ModelledTransfer(Transfer):
         super().__init__(ledger)
         self._file = file
         self._jobs = ServiceOrder[_Job](discipline)
+        self._guard = discipline.guard
         self._deduplicator = Deduplicator()
         self._outcomes: dict[tuple[str, int], Outcome] = {}
         self._rate = 0.0
@@ -38,6 +39,11 @@ class ModelledTransfer(Transfer):
     @property
     def work_left(self) -> float:
         return self._jobs.leader_left
+
+    def sharing(self) -> dict[str, object]:
+        job = self._jobs.leader
+        guard = {"guard": self._guard} if self._guard else {}
+        return {"leader": request_id(job.sender, job.id), **guard}
 
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         self._advance(now)
@@ -56,12 +62,16 @@ class ModelledTransfer(Transfer):
         else:
             self._answer(sender, request.id, time=None)
 
-    def borrow(self, rate: float, seconds: float, now: float) -> None:
-        if self.ledger.length:
-            self._advance(now)
-            waited_s = now - self._jobs.leader.arrived_at
-            self._jobs.advance_leader(rate * self.ledger.speedup * min(seconds, waited_s))
-            self._schedule_departure(now)
+    def borrow(self, rate: float, seconds: float, now: float) -> float:
+        if not self.ledger.length:
+            return 0.0
+        self._advance(now)
+        borrowed = min(seconds, now - self._jobs.leader.arrived_at) * self.ledger.speedup
+        if rate * borrowed > self.work_left:
+            borrowed = self.work_left / rate
+        self._jobs.advance_leader(rate * borrowed)
+        self._schedule_departure(now)
+        return borrowed
 
     def drain(self) -> None:
         self._is_draining = True

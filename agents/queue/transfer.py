@@ -30,6 +30,10 @@ class Transfer:
         """In the leader of those requests; zero if there is none. Only `sized` needs it."""
         raise NotImplementedError
 
+    def sharing(self) -> dict[str, object]:
+        """For the log: how its requests share the granted rates, if a fixed rule says that."""
+        return {}
+
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         """From now on these servers give these rates, in work per scenario second."""
         raise NotImplementedError
@@ -37,8 +41,12 @@ class Transfer:
     def request(self, request: Request, sender: str, now: float) -> None:
         pass
 
-    def borrow(self, rate: float, seconds: float, now: float) -> None:
-        """A server's `rate` was free for the last `seconds`. See `agents.lending`."""
+    def borrow(self, rate: float, seconds: float, now: float) -> float:
+        """A server's `rate` was free for the last `seconds`. See `agents.lending`.
+
+        Returns the scenario seconds of it that the leader used.
+        """
+        return 0.0
 
     def drain(self) -> None:
         """Take no more requests. Their senders repeat them to the queue's next owner."""

@@ -20,6 +20,7 @@ from structlog.typing import EventDict
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.agents.defaults import LogFormat, LogLevel
+from whittlecdn.agents.log_names import escaped
 from whittlecdn.scheduling.errors import InputError
 
 _MOST_OPEN_FILES = 128
@@ -38,10 +39,10 @@ def make_log(
     def write(_: object, method: str, event: EventDict) -> EventDict:
         line = {"time": datetime.now(UTC), "level": method, **event}
         if files:
-            files.write(event.get("agent", "cluster"), _render(line, style, coloured=False))
+            files.write(event.get("agent", "cluster"), render(line, style, coloured=False))
         if LogLevel(method).number >= level.number:
             # Looked up each time: a progress bar swaps stderr to keep itself below the lines.
-            sys.stderr.write(_render(line, style, coloured=coloured))
+            sys.stderr.write(render(line, style, coloured=coloured))
         raise structlog.DropEvent
 
     lowest = logging.DEBUG if files else level.number
@@ -55,17 +56,20 @@ def reopen_log_files() -> None:
         files.close()
 
 
-def _render(line: Mapping[str, Any], style: LogFormat, *, coloured: bool) -> str:
+def render(line: Mapping[str, Any], style: LogFormat, *, coloured: bool) -> str:
     if style is LogFormat.JSON:
         return json.dumps({**line, "time": line["time"].isoformat()}, default=str) + "\n"
     fields = dict(line)
     time, level = fields.pop("time"), fields.pop("level")
-    agent, event = f"{fields.pop('agent', 'cluster'):<12}", _escaped(fields.pop("event"))
+    agent, event = f"{fields.pop('agent', 'cluster'):<12}", escaped(fields.pop("event"))
     if level in _COLOURS:
         event = f"{level}: {event}"
     if coloured:
         agent = _paint(agent, agent.partition("-")[0])
         event = _paint(event, level)
+    if "clock" in fields:
+        # It grows without end, and what matters is the difference between two readings.
+        fields["clock"] = f"{fields['clock']:.6f}"
     details = " ".join(f"{key}={_value(value)}" for key, value in fields.items())
     return (
         f"{time.astimezone():%H:%M:%S.%f}"[:-3] + f" {agent} {event:<16} {details}".rstrip() + "\n"
@@ -80,14 +84,9 @@ def _value(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.4g}"
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_escaped(k)}: {_value(v)}" for k, v in value.items()) + "}"
-    text = _escaped(str(value))
+        return "{" + ", ".join(f"{escaped(k)}: {_value(v)}" for k, v in value.items()) + "}"
+    text = escaped(str(value))
     return json.dumps(str(value), ensure_ascii=text != value) if " " in text else text
-
-
-def _escaped(text: str) -> str:
-    """Escape control characters, so that outside text can forge no line or terminal command."""
-    return text if text.isprintable() else ascii(text)[1:-1]
 
 
 class _OpenFiles(LRUCache[str, TextIO]):
