@@ -7,6 +7,7 @@ from dataclasses import replace
 from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.lending import Borrower
 from whittlecdn.agents.queue.deduplication import MAX_SENDERS
+from whittlecdn.agents.queue.service_log import ServiceLog
 from whittlecdn.agents.queue.transfer import Transfer
 from whittlecdn.protocol.messages import (
     AgentId,
@@ -42,6 +43,9 @@ class QueueAgent(Agent):
         self.granted: dict[str, float] = {}
         self._borrower = Borrower()
         self._ledger = transfer.ledger
+        self._service_log = ServiceLog.if_wanted(
+            transfer, self.granted, self.live_servers, self.log
+        )
         self._tables: dict[str, BidTable] = {}
         self._speeds: Mapping[str, float] | None = None
         self._readings: list[Reading] = []
@@ -72,6 +76,7 @@ class QueueAgent(Agent):
             self._take_grant(message, now)
         elif isinstance(message, Request):
             self.transfer.request(message, sender, now)
+            self._log_service(now)
         elif isinstance(message, Probe) and len(self._readings) < MAX_SENDERS:
             cost, clock = self._ledger.cost(now), self._ledger.clock(now)
             self._readings.append(
@@ -82,6 +87,7 @@ class QueueAgent(Agent):
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
         self.live_servers.add(peer.name)
         self.log.debug("found server", server=peer.name)
+        self._log_service(now)
         self._recompute_indices()
 
     def peer_down(self, peer: AgentId, now: float) -> None:
@@ -89,6 +95,7 @@ class QueueAgent(Agent):
         self.log.debug("lost server", server=peer.name, left=len(self.live_servers))
         self._borrower.forget(peer.name)
         self._set_rate(peer.name, 0, now)
+        self._log_service(now)
         self._recompute_indices()
 
     def reestimate(self, file_type: FileType) -> None:
@@ -107,6 +114,7 @@ class QueueAgent(Agent):
 
     def wake(self, now: float) -> None:
         self.transfer.wake(now)
+        self._log_service(now)
         self.wake_at = self.transfer.wake_at
 
     def speak(self, now: float) -> Sequence[Message]:
@@ -118,6 +126,7 @@ class QueueAgent(Agent):
             if moved and (emptied_at := self.transfer.emptied_at) is not None:
                 for server in self._borrower.end_period(emptied_at):
                     self._set_rate(server, 0, now)
+            self._log_service(now)
             messages.append(self._index(now, changed=changed))
         messages += self.transfer.outcomes()
         messages += self._readings
@@ -163,8 +172,8 @@ class QueueAgent(Agent):
         if self._borrower.accept(grant, now):
             rate = min(grant.rate, self._scenario.servers[grant.server].rate)
             self._set_rate(grant.server, rate, now)
-            if grant.unused_s:
-                self.transfer.borrow(rate, grant.unused_s, now)
+            borrowed = self.transfer.borrow(rate, grant.unused_s, now) if grant.unused_s else 0.0
+            self._log_service(now, grant.server, borrowed)
         # An idle queue rarely repeats its index. If the last one was lost, the server still
         # repeats a grant for the old length, and we answer with the true one.
         self._must_publish |= grant.repeat and grant.length != self._ledger.length
@@ -178,6 +187,11 @@ class QueueAgent(Agent):
             del self.granted[server]
         self.transfer.regrant(self.granted, now)
         self.wake_at = self.transfer.wake_at
+
+    def _log_service(self, now: float, lender: str = "", borrowed: float = 0.0) -> None:
+        if self._service_log:
+            rates = {name: self._scenario.servers[name].rate for name in self.file_type.servers}
+            self._service_log.update(rates, {lender: borrowed} if borrowed else {}, now)
 
     def _recompute_indices(self) -> None:
         self._tables.clear()
