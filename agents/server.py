@@ -2,7 +2,7 @@
 
 import bisect
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from random import Random
 
 from whittlecdn.agents.agent import NEVER, Agent, Log
@@ -128,6 +128,14 @@ class ServerAgent(Agent):
     @property
     def active(self) -> bool:
         return bool(self.grants)
+
+    @property
+    def bidders(self) -> Collection[str]:
+        """The file types whose queues bid for it now."""
+        return self._entries.keys()
+
+    def first_cost(self, file: str) -> float:
+        return self._scenario.files[file].first_cost
 
     def counters(self) -> dict[str, int]:
         return {"serving": self.active, "switches": self._switches}
