@@ -1,5 +1,6 @@
 """`compare`: the policies side by side on the same requests, exact where that is cheap."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import asdict
@@ -11,6 +12,7 @@ from whittlecdn.evaluation.cache_savings import CacheSavings, cache_savings
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed, by_client_speed
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import (
     PolicyLike,
     Progress,
@@ -25,6 +27,7 @@ from whittlecdn.evaluation.report.rows import as_csv
 from whittlecdn.evaluation.simulation import (
     Experiment,
     ExperimentOptions,
+    Outcome,
     Simulation,
     showing_options,
 )
@@ -95,36 +98,37 @@ def compare(
         except (InputError, RunError) as error:
             skipped[TUNED] = str(error)
 
+    named = _named(chosen)
+    bar = stage(progress, start, _VERDICT_FROM)
+    experiment, found = _entries(experiment, [*named.values(), LOAD_BALANCER], bar)
     entries = {}
-    share = (_VERDICT_FROM - start) / max(len(chosen), 1)
-    for number, (name, policy) in enumerate(_named(chosen).items()):
-        try:
-            begun = start + number * share
-            entries[name] = _entry(experiment, policy, stage(progress, begun, begun + share))
-        except (NotSolvableError, RunError) as error:
-            skipped[name] = str(error)
-    return _concluded(experiment, entries, skipped, warnings, stage(progress, _VERDICT_FROM, 1))
+    for name, policy in named.items():
+        if isinstance(entry := found[policy], Entry):
+            entries[name] = entry
+        else:
+            skipped[name] = entry
+    balancer = entry if isinstance(entry := found[LOAD_BALANCER], Entry) else None
+    bar = stage(progress, _VERDICT_FROM, 1)
+    return _concluded(experiment, entries, balancer, skipped, warnings, bar)
 
 
 def _concluded(
     experiment: Experiment,
     entries: dict[str, Entry],
+    balancer: Entry | None,
     skipped: dict[str, str],
     warnings: list[str],
     progress: Progress,
 ) -> Comparison:
     """Ranks the entries, and sets the best beside a load balancer and the bound."""
     entries, gap_to = ranked(entries)
-    best, balancer, speeds = recommended(entries), None, []
-    if best:
-        with suppress(RunError):
-            balancer = next((e for e in entries.values() if e.policy is LOAD_BALANCER), None)
-            balancer = balancer or _entry(experiment, LOAD_BALANCER, quietly)
-            theirs, ours = balancer.mean_time, entries[best].mean_time
-            if theirs and ours and experiment.replay and not experiment.scenario.limits_clients:
-                unlimited = ClientSpeed(balancer_time=theirs, policy_time=ours)
+    best, speeds = recommended(entries), []
+    if best and balancer and experiment.replay and not experiment.scenario.limits_clients:
+        theirs, ours = balancer.mean_time, entries[best].mean_time
+        if theirs and ours:
+            unlimited = ClientSpeed(balancer_time=theirs, policy_time=ours)
+            with suppress(RunError):
                 speeds = by_client_speed(experiment, entries[best].policy, unlimited, progress)
-    runs = [entry.simulation for entry in entries.values() if entry.simulation]
     return Comparison(
         verdict=verdict(experiment, entries, best, balancer, speeds),
         recommended=best,
@@ -134,7 +138,7 @@ def _concluded(
         policies=entries,
         gap_to=gap_to,
         skipped=skipped,
-        warnings=[*warnings, *dict.fromkeys(w for run in runs if run.stable for w in run.warnings)],
+        warnings=[*warnings, *_warnings(entries)],
         seed=experiment.seed,
         duration=experiment.window.duration,
         warmup=experiment.window.warmup,
@@ -144,6 +148,19 @@ def _concluded(
         delay=experiment.delay,
         experiment=experiment,
     )
+
+
+def _warnings(entries: dict[str, Entry]) -> list[str]:
+    """Each of the runs' warnings once, with its policies unless they all have it."""
+    runs = {name: entry.simulation for name, entry in entries.items() if entry.simulation}
+    warned = defaultdict(list)
+    for name, run in runs.items():
+        for warning in run.warnings:
+            warned[warning].append(name)
+    return [
+        warning if len(names) == len(entries) else f"{', '.join(names)}: {warning}"
+        for warning, names in warned.items()
+    ]
 
 
 def _cache(experiment: Experiment) -> CacheSavings | None:
@@ -175,31 +192,43 @@ def _named(policies: list[Policy]) -> dict[str, Policy]:
     return named
 
 
-def _entry(experiment: Experiment, policy: Policy, progress: Progress) -> Entry:
+def _entries(
+    experiment: Experiment, policies: list[Policy], progress: Progress
+) -> tuple[Experiment, dict[Policy, Entry | str]]:
+    """Each policy's entry or why it has none, and the experiment as long as it had to be."""
     departure = _departure_from_model(experiment)
-    if departure and policy.rule is Rule.OPTIMAL:
-        raise NotSolvableError(f"the optimum is known only for the model, and {departure}")
-    exact = None if departure else _solved(experiment, policy)
-    if exact is None:
-        run = experiment.run(policy, progress, CHEAP_STATES)
+    found: dict[Policy, Entry | str] = {}
+    solutions = {}
+    for policy in policies:
+        solutions[policy] = exact = None if departure else _solved(experiment, policy)
+        if departure and policy.rule is Rule.OPTIMAL:
+            found[policy] = f"the optimum is known only for the model, and {departure}"
+        elif exact and not exact.stable:
+            found[policy] = _exact_entry(policy, exact)
+    others = [policy for policy in policies if policy not in found]
+    experiment, outcomes = experiment.settle(others, progress, CHEAP_STATES)
+    return experiment, found | {p: _entry(p, solutions[p], run) for p, run in outcomes.items()}
+
+
+def _entry(policy: Policy, exact: Solution | None, run: Outcome) -> Entry | str:
+    if not isinstance(run, Simulation):
+        # `balanced-fair` has a formula on networks that are too large for its table.
+        return _exact_entry(policy, exact) if exact else str(run)
+    if exact:
+        entry = _exact_entry(policy, exact)
+    else:
+        entry = Entry(stable=run.stable, stability=run.stability, method="simulated", policy=policy)
         if not run.stable:
-            return Entry(stable=False, method="simulated", policy=policy)
-        entry = Entry(stable=True, method="simulated", cost=run.cost, ci95=run.ci95, policy=policy)
-        return _with_times(entry, run)
-
-    entry = Entry(
-        **exact.model_dump(include={"stable", "cost", "error"}), method="exact", policy=policy
-    )
-    # `balanced-fair` has a formula on networks that are too large for its table.
-    with suppress(NotSolvableError):
-        if exact.stable:
-            return _with_times(entry, experiment.run(policy, progress, CHEAP_STATES))
-    return entry
-
-
-def _with_times(entry: Entry, run: Simulation) -> Entry:
+            return entry
+        entry = entry.model_copy(update={"cost": run.cost, "ci95": run.ci95})
     times = run.model_dump(include={"mean_time", "p99_time", "largest_slowdown"})
     return entry.model_copy(update=times | {"simulation": run})
+
+
+def _exact_entry(policy: Policy, exact: Solution) -> Entry:
+    stability = Stability.STABLE if exact.stable else Stability.UNSTABLE
+    figures = exact.model_dump(include={"stable", "cost", "error"})
+    return Entry(**figures, stability=stability, method="exact", policy=policy)
 
 
 def _departure_from_model(experiment: Experiment) -> str | None:

@@ -3,8 +3,9 @@
 from contextlib import suppress
 
 from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import PolicyLike, ScenarioLike, as_policy, as_scenario
-from whittlecdn.evaluation.simulation import simulate
+from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.solution import solve
 from whittlecdn.scheduling.errors import InputError, RunError
 from whittlecdn.scheduling.order import Discipline, Order
@@ -44,13 +45,12 @@ def predicted_cost(
         return None
     steady = type(scenario)(servers=scenario.servers, files=scenario.files)
     with suppress(InputError, RunError):
-        run = simulate(
+        run = Experiment.of(
             steady,
-            policy,
             duration=requests / rate,
             replications=_REPLICATIONS,
             order=discipline.order,
             guard=discipline.guard,
-        )
-        return run.cost if run.stable else None
+        ).run(policy)
+        return run.cost if run.stability is Stability.STABLE else None
     return None

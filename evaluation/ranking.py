@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 from whittlecdn.evaluation.bound import Bound
 from whittlecdn.evaluation.cache_savings import CacheSavings
 from whittlecdn.evaluation.client_speeds import ClientSpeed
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment, Simulation
 from whittlecdn.scheduling.order import Order
@@ -36,8 +37,14 @@ class Entry(BaseModel):
     mean_time: float | None = None
     p99_time: float | None = None
     largest_slowdown: float | None = None
+    stability: Stability
+    """If the run is too short to tell, `stable` is true and the figures are lower estimates."""
     policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
     simulation: Simulation | None = Field(default=None, exclude=True, repr=False)
+
+    @property
+    def undecided(self) -> bool:
+        return self.stability is Stability.UNDECIDED
 
 
 class Ranking(BaseModel):
@@ -59,7 +66,7 @@ class Ranking(BaseModel):
     policies: dict[str, Entry]
     """Cheapest first."""
     gap_to: str | None
-    """`optimal` if its cost is known, otherwise the cheapest policy."""
+    """`optimal` if its cost is known, otherwise the cheapest policy that has settled, if any."""
     skipped: dict[str, str]
     """The policies that do not apply here, and why."""
     warnings: list[str]
@@ -74,14 +81,20 @@ class Ranking(BaseModel):
 
 
 def ranked(entries: dict[str, Entry]) -> tuple[dict[str, Entry], str | None]:
-    """The entries, cheapest first and with their gaps; and the policy that those gaps are to."""
+    """The entries, with their gaps; and the policy that those gaps are to.
+
+    The cheapest come first, but a lower estimate comes after every cost that is known.
+    """
     costs = {name: entry.cost for name, entry in entries.items() if entry.cost is not None}
-    gap_to = "optimal" if "optimal" in costs else min(costs, key=costs.__getitem__, default=None)
+    cheapest = min(costs, key=lambda name: (entries[name].undecided, costs[name]), default=None)
+    gap_to = "optimal" if "optimal" in costs else cheapest
     if gap_to:
         entries = entries | {name: _with_gap(entries[name], entries[gap_to]) for name in costs}
 
-    def place(name: str) -> tuple[bool, bool, float]:
-        return (entries[name].gap or 0) >= 0, name != gap_to, costs.get(name, math.inf)
+    def place(name: str) -> tuple[bool, bool, bool, float]:
+        entry = entries[name]
+        unsure = entry.stability is not Stability.STABLE
+        return unsure, (entry.gap or 0) >= 0, name != gap_to, costs.get(name, math.inf)
 
     return {name: entries[name] for name in sorted(entries, key=place)}, gap_to
 
@@ -97,7 +110,7 @@ def _with_gap(entry: Entry, best: Entry) -> Entry:
         # Both met the same requests, so most of their luck cancels.
         spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
     gap = entry.cost / best.cost - 1
-    if not entry.policy.knows_sizes:
+    if not (entry.policy.knows_sizes or entry.undecided):
         # Such a policy beats the optimum only by the error of a cut-off or the luck of a run.
         gap = max(gap, 0.0)
     return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})

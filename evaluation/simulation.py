@@ -3,7 +3,7 @@
 import inspect
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypedDict, TypeVar, Unpack
@@ -11,6 +11,8 @@ from typing import Any, Self, TypedDict, TypeVar, Unpack
 import numpy as np
 from pydantic import Field
 
+from whittlecdn.evaluation.exact.cutoffs import NotSolvableError, central_plan
+from whittlecdn.evaluation.growth import Growth, Mask, Stability, overloaded_files
 from whittlecdn.evaluation.inputs import (
     PolicyLike,
     Progress,
@@ -18,10 +20,11 @@ from whittlecdn.evaluation.inputs import (
     as_policy,
     as_scenario,
     quietly,
+    stage,
 )
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.parallel import on_all_cores
-from whittlecdn.evaluation.simulator.duration import default_duration
+from whittlecdn.evaluation.simulator.duration import default_duration, settling_time
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
 from whittlecdn.scheduling.errors import InputError, RunError, listed
@@ -45,6 +48,11 @@ MAX_REPLICATIONS = 10_000
 MAX_REQUESTS = 10**11
 
 _BATCHES = 10
+_LENGTHENING, _MOST_LENGTHENINGS = 4, 2
+_LENGTHENED_REQUESTS = 250_000_000
+"""The most that a lengthened experiment may take, over all its policies and replications."""
+_PROBE_REPLICATIONS, _LONGEST_PROBE = 5, 6_400_000
+"""A probe is a further run that only tests stability. Its length is in requests."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -56,7 +64,9 @@ class Simulation(Result):
     ci95: float | None
     """Half the width of the cost's 95% interval. None for a single run of a trace or a crowd."""
     stable: bool
-    """False if a backlog kept growing: the cost then only tells how long the run was."""
+    """False only if the policy is unstable: the cost then just tells how long the run was."""
+    stability: Stability
+    """If the run is too short to tell, the cost and the times are lower estimates."""
     events: int
     replications: int
     order: Order
@@ -70,6 +80,10 @@ class Simulation(Result):
     """By server, the fraction of its rate that did work."""
     largest_slowdown: float | None
     """Over the largest 1% of requests, the mean of time taken ÷ time alone on the network."""
+
+
+Outcome = Simulation | NotSolvableError | RunError
+"""A policy's run, or why it has none."""
 
 
 class ExperimentOptions(TypedDict, total=False):
@@ -98,6 +112,9 @@ class Experiment:
     replications: int
     discipline: Discipline
     delay: float
+    open_ended: bool = False
+    """Whether the duration is ours to choose: the traffic is steady, and the user gave none."""
+    given_warmup: float | None = None
 
     @classmethod
     def of(
@@ -123,15 +140,17 @@ class Experiment:
             scenario = scenario.with_client_rate(client_rate)
         workload = Synthetic(scenario) if workload is None else workload
         replay = math.isfinite(workload.span)
+        default = math.inf
         if duration is None and not replay:
-            duration = default_duration(scenario, workload.request_rate)
-        window = Window.of(workload, duration, warmup, default=math.inf)
+            default = default_duration(scenario, workload.request_rate)
+        window = Window.of(workload, duration, warmup, default)
         if replications is None:
             replications = 1 if replay else DEFAULT_REPLICATIONS
         discipline = Discipline.of(order, guard, real=replay or scenario.serves_files)
         if not (allow_overload or replay):
             require_stable(scenario)
-        return cls(scenario, workload, window, seed, replications, discipline, delay)._checked()
+        made = cls(scenario, workload, window, seed, replications, discipline, delay)._checked()
+        return replace(made, open_ended=duration is None and made.steady, given_warmup=warmup)
 
     def _checked(self) -> Self:
         if not 1 <= (count := self.replications) <= MAX_REPLICATIONS:
@@ -142,7 +161,7 @@ class Experiment:
             raise InputError(f"the seed cannot be negative ({self.seed})")
         if math.isinf(self.window.duration):
             raise InputError("a simulation needs a finite duration")
-        requests = expected_requests(self.workload, self.window) * count
+        requests = self._requests * count
         if requests > MAX_REQUESTS:
             raise InputError(
                 f"that is about {requests:.2g} requests, and the limit is {MAX_REQUESTS:.0e}; "
@@ -160,29 +179,102 @@ class Experiment:
         """Whether the traffic is the same at all times."""
         return not (self.replay or self.scenario.crowds or self.scenario.cycle)
 
+    @property
+    def _requests(self) -> float:
+        return expected_requests(self.workload, self.window)
+
+    def lasting(self, duration: float) -> Self:
+        return replace(self, window=Window.of(self.workload, duration, self.given_warmup, math.inf))
+
+    def settle(
+        self, policies: Iterable[Policy], progress: Progress, most_states: int | None = None
+    ) -> tuple[Self, dict[Policy, Outcome]]:
+        """Run the policies on the same requests, and for longer while that is too short to tell.
+
+        Returns the experiment that the outcomes are of. Only an unstable policy is not run again.
+        """
+        policies = list(dict.fromkeys(policies))
+        outcomes: dict[Policy, Outcome] = {}
+        experiment, begun = self, 0.0
+        for left in reversed(range(_MOST_LENGTHENINGS + 1)):
+            # It is not known how many rounds there will be, so each fills half of what remains.
+            share = (1 - begun) / (2 if left and self.open_ended else 1) / max(len(policies), 1)
+            for policy in policies:
+                bar, begun = stage(progress, begun, begun + share), begun + share
+                try:
+                    outcomes[policy] = experiment.run(policy, bar, most_states, probing=True)
+                except (NotSolvableError, RunError) as error:
+                    outcomes[policy] = error
+            runs = {p: run for p, run in outcomes.items() if isinstance(run, Simulation)}
+            policies = [policy for policy, run in runs.items() if run.stable]
+            undecided = any(run.stability is Stability.UNDECIDED for run in runs.values())
+            requests = _LENGTHENING * experiment._requests * self.replications * len(policies)
+            if not (undecided and left and self.open_ended and requests <= _LENGTHENED_REQUESTS):
+                break
+            experiment = experiment.lasting(_LENGTHENING * experiment.window.duration)
+        progress(1)
+        return experiment, outcomes
+
     def run(
-        self, policy: Policy, progress: Progress = quietly, most_states: int | None = None
+        self,
+        policy: Policy,
+        progress: Progress = quietly,
+        most_states: int | None = None,
+        *,
+        probing: bool = False,
     ) -> Simulation:
-        """`most_states` bounds the table that a centralised policy needs."""
+        """`most_states` bounds the table that a centralised policy needs.
+
+        Without `probing`, growth is not followed up, and so is at worst too short to tell.
+        """
         plan = None
         if policy.rule in {Rule.OPTIMAL, Rule.BALANCED_FAIR}:
-            from whittlecdn.evaluation.exact.cutoffs import central_plan
-
             plan = central_plan(self.scenario, policy, most_states)
         model = Model(self.scenario, policy, self.discipline, self.delay, plan)
         tally = self.tally(model, progress)
-        return self._result(policy, tally, self._growing(model, tally))
+        # A trace ends, so all that can go wrong is that some of it is never served.
+        lost = tally.unfinished > 0 if self.replay else overloaded_files(self.scenario, policy)
+        if self.replay or lost.any():
+            stability, files = Stability.UNSTABLE if lost.any() else Stability.STABLE, lost
+        else:
+            stability, files = self._stability(model, tally, probing)
+        names = [name for name, grows in zip(self.scenario.files, files, strict=True) if grows]
+        return self._result(policy, tally, stability, names)
 
-    def _growing(self, model: Model, tally: Tally) -> list[str]:
-        """The file types that the policy does not keep up with; of a trace, never serves."""
-        if self.replay:
-            growing = np.flatnonzero(tally.unfinished)
-        elif len(growing := tally.growing()) and not self.steady:
+    def _stability(self, model: Model, tally: Tally, probing: bool) -> tuple[Stability, Mask]:
+        """The verdict on a run, and the file types that it is about."""
+        growth = Growth.of(tally, self.window)
+        if not growth.unsettled.any():
+            hasty = self.window.duration < settling_time(self.scenario)
+            filling = self.steady and (hasty or tally.still_rising())
+            return Stability.UNDECIDED if filling else Stability.STABLE, growth.unsettled
+        if not self.steady:
             # A crowd or a daily peak may just not have drained yet: judge without them.
-            calm = Synthetic(Scenario(servers=self.scenario.servers, files=self.scenario.files))
-            growing = replace(self, workload=calm).tally(model).growing()
-        names = list(self.scenario.files)
-        return [names[file] for file in growing]
+            calm = self._probe(self.window.duration)
+            return calm._stability(model, calm.tally(model), probing)
+
+        probe, later = self, growth
+        confirmed = growth.runaway.any() and self._requests >= _LONGEST_PROBE
+        while probing and later.suspect.any() and not confirmed:
+            longer = self._probe(_LENGTHENING * probe.window.duration)
+            if longer.window == probe.window and probe.replications >= longer.replications:
+                break
+            probe, later = longer, Growth.of(longer.tally(model), longer.window)
+            confirmed = later.runaway.any()
+        if confirmed:
+            return Stability.UNSTABLE, later.runaway
+        return Stability.UNDECIDED, growth.unsettled
+
+    def _probe(self, duration: float) -> Self:
+        """Steady traffic for about that long, but never for less than its default duration."""
+        calm = Scenario(servers=self.scenario.servers, files=self.scenario.files)
+        workload = self.workload if self.steady else Synthetic(calm)
+        longest = _LONGEST_PROBE / workload.request_rate
+        duration = max(min(duration, longest), default_duration(calm, workload.request_rate))
+        window = Window.of(workload, duration, None, math.inf)
+        return replace(
+            self, scenario=calm, workload=workload, window=window, replications=_PROBE_REPLICATIONS
+        )
 
     def tally(self, model: Model, progress: Progress = quietly) -> Tally:
         """The raw measurements of every replication, summed."""
@@ -209,7 +301,9 @@ class Experiment:
         finally:
             abandoned.set()
 
-    def _result(self, policy: Policy, tally: Tally, growing: list[str]) -> Simulation:
+    def _result(
+        self, policy: Policy, tally: Tally, stability: Stability, growing: list[str]
+    ) -> Simulation:
         curves = np.array(tally.curves)
         if not np.isfinite(curves).all():
             raise RunError("the cost overflowed: a queue grew too long for its cost function")
@@ -244,10 +338,11 @@ class Experiment:
             seed=self.seed,
             duration=self.window.duration,
             warmup=self.window.warmup,
-            warnings=_warnings(self, growing, tally),
+            warnings=_warnings(self, tally, stability, growing),
             files={name: _measures(*row) for name, row in zip(names, by_file, strict=True)},
             ci95=half_width,
-            stable=not growing,
+            stable=stability is not Stability.UNSTABLE,
+            stability=stability,
             events=tally.events,
             replications=self.replications,
             order=self.discipline.order,
@@ -284,7 +379,10 @@ def simulate(
     """
     scenario = as_scenario(scenario)
     policy = as_policy(policy, scenario)
-    return Experiment.of(scenario, **options).run(policy, progress)
+    _, outcomes = Experiment.of(scenario, **options).settle([policy], progress)
+    if isinstance(outcome := outcomes[policy], Exception):
+        raise outcome
+    return outcome
 
 
 def _measures(
@@ -300,17 +398,20 @@ def _measures(
     )
 
 
-def _warnings(experiment: Experiment, growing: list[str], tally: Tally) -> list[str]:
+def _warnings(
+    experiment: Experiment, tally: Tally, stability: Stability, growing: list[str]
+) -> list[str]:
     warnings = []
-    if growing and not experiment.replay:
+    if stability is Stability.UNSTABLE and not experiment.replay:
         warnings.append(
             f"unstable: the backlog of {listed(growing)} kept growing, so the cost rises with the "
-            "duration. Either the policy cannot keep up, or the run is too short to settle."
+            "duration."
         )
-    elif experiment.steady and tally.still_rising():
+    elif stability is Stability.UNDECIDED:
+        sign = f"the backlog of {listed(growing)} had not levelled off"
         warnings.append(
-            "the queues were still filling after the warm-up, so the long-run cost may be higher "
-            "than the interval says; lengthen the duration."
+            f"{stability}: {sign if growing else 'the queues were still filling'}, so the cost "
+            "and the times are lower estimates; lengthen the duration."
         )
     if unfinished := tally.unfinished.sum():
         warnings.append(f"{unfinished:,} requests never finished: the policy gives them no rate.")

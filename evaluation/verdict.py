@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from whittlecdn.evaluation.client_speeds import ClientSpeed, top_speed
 from whittlecdn.evaluation.ranking import Entry
 from whittlecdn.evaluation.simulation import Experiment
+from whittlecdn.scheduling.errors import listed
 from whittlecdn.scheduling.tuned import TUNED
 from whittlecdn.scheduling.units import figure, format_rate
 
@@ -16,6 +17,8 @@ _WORTHWHILE = 0.05
 def recommended(entries: Mapping[str, Entry]) -> str | None:
     """The cheapest policy that runs live. `sized` wins a tie, as it needs nothing to be known."""
     live = {name: e for name, e in entries.items() if e.stable and e.policy.runs_live}
+    # A lower estimate is no ground for advice while anything else is known to keep up.
+    live = {name: e for name, e in live.items() if not e.undecided} or live
     # An exact cost is of the long run and a simulated one of these requests, so the best of each
     # kind meet on these requests.
     finalists = [
@@ -37,11 +40,28 @@ def verdict(
     """`name` is the policy `recommended`. `balancer` is None or unstable if it cannot keep up."""
     if name is None:
         if any(entry.policy.runs_live for entry in entries.values()):
-            return (
-                "None of these policies that runs live keeps up, or the run is too short to tell."
-            )
+            return "None of these policies that runs live keeps up."
         return "None of these policies runs live."
-    best = entries[name]
+    doubtful = [other for other, entry in entries.items() if entry.undecided]
+    if balancer and balancer.undecided and balancer.policy.name not in doubtful:
+        doubtful.append(balancer.policy.name)
+    doubt = (
+        f"The run is too short to tell whether {listed(doubtful)} can keep up, so "
+        f"{'their' if doubtful[1:] else 'its'} figures are lower estimates."
+    )
+    if name in doubtful:
+        return f"{doubt} Lengthen the duration to learn which policy to run."
+    advice = _advice(experiment, name, entries[name], balancer, speeds)
+    return f"{advice} {doubt}" if doubtful else advice
+
+
+def _advice(
+    experiment: Experiment,
+    name: str,
+    best: Entry,
+    balancer: Entry | None,
+    speeds: Sequence[ClientSpeed],
+) -> str:
     if best.mean_time is None:
         return "No request arrived, so there is nothing to choose between the policies."
     choice, clients = _choice(name, experiment), _clients(experiment, speeds)
@@ -53,7 +73,7 @@ def verdict(
     ours, theirs = map(_cost_on_these_requests, (best, balancer))
     cost_ratio = ours / theirs if ours > 0 < theirs else time_ratio
     advice = f"Run {choice}."
-    if cost_ratio > 1 - _WORTHWHILE:
+    if cost_ratio > 1 - _WORTHWHILE and not balancer.undecided:
         advice = f"A load balancer will do: running {choice} does not save {_WORTHWHILE:.0%}."
     gain = (
         f"{takes}, against {figure(balancer.mean_time, 3)} s behind a load balancer (least "

@@ -27,13 +27,18 @@ def simulate(
     keywords = experiment.keywords(scenario)
     with output.progress("Simulating") as progress:
         from whittlecdn import evaluation
+        from whittlecdn.evaluation.growth import Stability
 
         result = evaluation.simulate(scenario, chosen, progress=progress, **keywords)
     if as_json:
         output.print_json(result)
         return
     interval = "" if result.ci95 is None else f" ± {figure(float(f'{result.ci95:.2g}'))}"
-    verdict = f"cost {figure(result.cost)}{interval}" if result.stable else "unstable"
+    verdict = {
+        Stability.STABLE: f"cost {figure(result.cost)}{interval}",
+        Stability.UNDECIDED: f"{result.stability}, cost ≥ {figure(result.cost)}",
+        Stability.UNSTABLE: result.stability,
+    }[result.stability]
     clients = f", clients at {experiment.client_rate}" if experiment.client_rate else ""
     order = Discipline(result.order, result.guard)
     output.print_result(

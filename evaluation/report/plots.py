@@ -14,12 +14,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from whittlecdn.evaluation.bound import Bound
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed
 from whittlecdn.evaluation.ranking import Entry
+from whittlecdn.evaluation.report.rows import estimate
 from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import whittle_index
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.scheduling.units import figure, format_rate
+from whittlecdn.scheduling.units import format_rate
 
 MOST_BARS = 12
 
@@ -72,7 +73,7 @@ def costs(axes: Axes, entries: Mapping[str, Entry], bound: Bound | None) -> None
     limit = min(max(known, default=1), 4 * min(known, default=1)) or 1
     for row, (name, entry) in enumerate(entries.items()):
         cost, spread = min(entry.cost or 0, limit), entry.ci95 or 0
-        label = _cost(entry.cost)
+        label = _cost(entry)
         if (entry.cost or 0) > limit:
             label, spread = f"→ {label}", 0
         axes.barh(row, cost, xerr=spread or None, color=_colour(name, row), capsize=3)
@@ -110,9 +111,7 @@ def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     axes.set(xlabel="time (s)", ylabel="running average cost")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter("{x:,.10g}")
-    labels = [
-        f"{_short(name)}: {_cost(run.cost if run.stable else None)}" for name, run in runs.items()
-    ]
+    labels = [f"{_short(name)}: {_cost(run)}" for name, run in runs.items()]
     _finish(axes, labels, [run.cost for run in runs.values()])
 
 
@@ -188,8 +187,8 @@ def _colour(policy: str, number: int) -> str:
     return _COLOURS.get(policy, _OWN_COLOURS[number % len(_OWN_COLOURS)])
 
 
-def _cost(cost: float | None) -> str:
-    return "unstable" if cost is None else figure(cost, 4)
+def _cost(result: Entry | Simulation) -> str:
+    return estimate(result.cost, result.stability, 4) if result.stable else str(result.stability)
 
 
 def _short(name: str) -> str:

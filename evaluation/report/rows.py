@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.ranking import Entry, Ranking
 from whittlecdn.scheduling.units import figure, format_rate, format_size
 
@@ -80,7 +81,7 @@ def notes(ranking: Ranking) -> list[str]:
         *(
             f"{name} beats optimal because it knows the requests' sizes, and optimal does not."
             for name, entry in ranking.policies.items()
-            if (entry.gap or 0) + (entry.gap_ci95 or 0) < 0
+            if (entry.gap or 0) + (entry.gap_ci95 or 0) < 0 and not entry.undecided
         ),
         *(
             f"The cut-offs may have moved the cost of {name} by {figure(entry.error, 2)}."
@@ -103,6 +104,12 @@ def as_csv(ranking: Ranking) -> str:
     return text.getvalue()
 
 
+def estimate(value: float | None, stability: Stability, digits: int) -> str:
+    """A figure, marked if it is only a lower estimate."""
+    is_low = value is not None and stability is Stability.UNDECIDED
+    return ("≥ " if is_low else "") + figure(value, digits)
+
+
 def _cache_notes(ranking: Ranking) -> Iterator[str]:
     if not (cache := ranking.cache):
         return
@@ -121,11 +128,13 @@ def _cache_notes(ranking: Ranking) -> Iterator[str]:
 
 
 def _cells(entry: Entry) -> list[str]:
+    run = entry.simulation
+    times = entry.mean_time, entry.p99_time, entry.largest_slowdown
     return [
-        figure(entry.cost, 5) if entry.stable else "unstable",
-        "exact" if entry.method == "exact" else figure(entry.ci95, 2),
-        _gap(entry),
-        *(figure(value, 3) for value in (entry.mean_time, entry.p99_time, entry.largest_slowdown)),
+        estimate(entry.cost, entry.stability, 5) if entry.stable else str(entry.stability),
+        "exact" if entry.method == "exact" else figure(None if entry.undecided else entry.ci95, 2),
+        str(entry.stability) if entry.undecided else _gap(entry),
+        *(estimate(time, (run or entry).stability, 3) for time in times),
     ]
 
 

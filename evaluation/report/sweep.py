@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.scheduling.errors import RunError
@@ -66,6 +67,6 @@ def _scaled(base: Experiment, factor: float) -> Experiment:
 def _cost(experiment: Experiment, policy: Policy) -> float:
     with suppress(RunError):
         run = experiment.run(policy)
-        if run.stable:
+        if run.stability is Stability.STABLE:
             return run.cost
     return math.nan

@@ -17,7 +17,7 @@ def default_duration(scenario: Scenario, request_rate: float) -> float:
     rate = request_rate or 1.0
     requests = max(_REQUESTS, _REQUESTS_PER_FILE * len(scenario.files))
     # The warm-up is a tenth.
-    duration = max(requests / rate, 10 * _settling_time(scenario))
+    duration = max(requests / rate, 10 * settling_time(scenario))
     if scenario.crowds:
         duration = 2 * max(crowd.start + crowd.duration for crowd in scenario.crowds)
     elif scenario.cycle:
@@ -26,7 +26,7 @@ def default_duration(scenario: Scenario, request_rate: float) -> float:
     return min(duration, _MOST_REQUESTS / rate)
 
 
-def _settling_time(scenario: Scenario) -> float:
+def settling_time(scenario: Scenario) -> float:
     """The relaxation time of an M/M/1 queue with the network's load and typical service time.
 
     A large network has many requests long before its queues have filled, and its narrow interval

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from whittlecdn.evaluation.intervals import ci95
+from whittlecdn.evaluation.intervals import Moments, ci95
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.replication import Replication
 from whittlecdn.evaluation.simulator.state import FIRST_BUCKET
@@ -28,6 +28,8 @@ class Tally:
     """By file type, the average cost."""
     backlogs: Floats
     """By quarter of the measured time and by file type, the average length."""
+    rises: Moments
+    """By file type, how far that length rose from the second quarter to the last."""
     utilisation: Floats
     sent: Ints
     unfinished: Ints
@@ -58,16 +60,6 @@ class Tally:
         rises = rest.mean(axis=1) - first.mean(axis=1)
         spread = ci95(rises)
         return spread is not None and bool(rises.mean() > 3 * spread)
-
-    def growing(self) -> Ints:
-        """The file types whose backlog kept rising.
-
-        Even at the edge of stability a queue grows as the root of its arrivals; one that rose but
-        stayed well under that has only had a bad spell.
-        """
-        first, second, _, last = self.backlogs / len(self.curves)
-        large = last > 10 + 0.4 * np.sqrt(self.sent / len(self.curves))
-        return np.flatnonzero(large & (last > 1.15 * second) & (last > 1.5 * first))
 
 
 def measure(
@@ -112,6 +104,7 @@ def measure(
         curves=[np.diff(accrued) * (SLICES / span)],
         costs=(last_costs - first_costs) / span,
         backlogs=backlogs,
+        rises=Moments.of(backlogs[3] - backlogs[1]),
         utilisation=(last_work - first_work) / (span * model.network.server_rates),
         sent=state.queues["sent"],
         unfinished=run.lengths,

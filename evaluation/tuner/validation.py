@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
+from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.simulation import Experiment
@@ -84,17 +85,21 @@ class SimulatedJudge:
     """A `Judge` that simulates every policy on the same requests."""
 
     def __init__(self, experiment: Experiment) -> None:
-        self._run = cache(experiment.run)
+        self._run = cache(partial(experiment.run, probing=True))
         self._long_enough = settles(experiment)
 
     @property
     def settled(self) -> bool:
-        """`max-weight` is stable. If even its backlog kept rising, the runs were too short."""
-        return self._long_enough and self._run(POLICIES["max-weight"]).stable
+        """Whether the runs were long enough to tell how each baseline does."""
+        return self._long_enough and all(
+            self._run(POLICIES[name]).stability is not Stability.UNDECIDED for name in BASELINES
+        )
 
     def __call__(self, policy: Policy) -> Costs | None:
         run = self._run(policy)
-        return run.costs if run.stable or not self.settled else None
+        # Tables that are still filling where the baselines have settled only seem cheap.
+        lagging = run.stability is Stability.UNDECIDED and self.settled
+        return run.costs if run.stable and not lagging else None
 
 
 def _matches(costs: Costs, rival: Costs) -> bool:

@@ -149,7 +149,7 @@ def test_a_flash_crowd_costs_what_its_backlog_does():
 def test_a_crowd_that_is_still_draining_is_not_called_unstable():
     crowds = [{"start": 9000, "duration": 1000, "factor": 6}]
     scenario = Scenario(**dict(load_scenario("trio")) | {"crowds": crowds})
-    assert simulate(scenario, duration=10_000).stable
+    assert simulate(scenario, duration=10_000).stability == "stable"
     assert not simulate(scenario, "uniform", duration=10_000).stable
 
 
@@ -183,7 +183,7 @@ def test_a_large_network_is_given_time_to_fill_or_the_result_says_that_it_was_no
     assert simulate(queues, replications=2).cost == pytest.approx(cost, rel=0.02)
     hasty = simulate(queues, duration=200)
     assert hasty.cost + hasty.ci95 < 0.9 * cost
-    assert "still filling" in hasty.warnings[0]
+    assert hasty.stability == "too short to tell"
 
 
 @pytest.mark.parametrize("options", [{}, {"order": "shortest", "delay": 0.1}])
