@@ -51,8 +51,10 @@ class Growth:
         rises = tally.rises
         _, _, third, last = tally.backlogs / rises.count
         # A queue takes about its length squared, in arrivals, to forget its start. So one that
-        # stays well under the root of its arrivals has had time to settle.
-        large = last > 2 + 0.4 * np.sqrt(tally.sent / rises.count)
+        # stays well under the root of its arrivals has had time to settle. Among many
+        # queues in few replications, some are further out by chance.
+        chance = 1 + np.log(len(last)) / (2 * rises.count)
+        large = last > 2 + 0.4 * chance * np.sqrt(tally.sent / rises.count)
 
         quarter = (window.duration - window.warmup) / 4
         linear_step = last * quarter / (window.duration - quarter / 2)
