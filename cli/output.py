@@ -16,15 +16,18 @@ from rich.table import Table
 from rich.text import Text
 
 from whittlecdn.scheduling.units import figure
+from whittlecdn.workload.result import Measures, Result, with_interval
 
 if TYPE_CHECKING:
-    from whittlecdn.workload.result import Measures, Result
+    from whittlecdn.evaluation.report.rows import TextTable
 
 stdout = Console(markup=False, highlight=False, emoji=False)
 stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 MOST_ROWS = 20
 _WIDEST_PROSE = 100
+_NARROW = (0, 0, 0, 1)
+"""The padding of tables with intervals, which must still fit 80 columns."""
 
 
 def error(message: str) -> None:
@@ -58,16 +61,29 @@ def table(label: str, *figures: str) -> Table:
     return made
 
 
-def print_result(result: "Result", headline: str, note: str | None = None) -> None:
-    def cells(measures: "Measures") -> list[str]:
+def print_table(text: "TextTable") -> None:
+    made = table(*text.headings)
+    made.padding = _NARROW
+    for row in text.rows:
+        made.add_row(*row)
+    stdout.print(made, "")
+
+
+def print_result(result: Result, headline: str, note: str | None = None) -> None:
+    def cells(measures: Measures) -> list[str]:
         counts = measures.requests_sent, measures.requests_done, measures.requests_refused
-        figures = measures.cost, measures.mean_time, measures.p99_time
-        return [*(f"{count:,}" for count in counts), *map(figure, figures)]
+        return [
+            *(f"{count:,}" for count in counts),
+            figure(measures.cost),
+            with_interval(measures.mean_time, measures.mean_time_ci95),
+            with_interval(measures.p99_time, measures.p99_time_ci95),
+        ]
 
     shown = list(result.files.items())
     if len(shown) > MOST_ROWS:
         shown = sorted(shown, key=lambda item: -item[1].requests_sent)[:MOST_ROWS]
     summary = table("file type", "sent", "done", "refused", "cost", "mean time", "p99 time")
+    summary.padding = _NARROW
     for name, measures in shown:
         summary.add_row(name, *cells(measures))
     summary.add_section()

@@ -40,6 +40,7 @@ from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
 from whittlecdn.scheduling.units import seconds
+from whittlecdn.workload.result import TIMES
 from whittlecdn.workload.trace import Trace
 
 EVERY_POLICY = (TUNED, *POLICIES)
@@ -221,7 +222,7 @@ def _entry(policy: Policy, exact: Solution | None, run: Outcome) -> Entry | str:
         if not run.stable:
             return entry
         entry = entry.model_copy(update={"cost": run.cost, "ci95": run.ci95})
-    times = run.model_dump(include={"mean_time", "p99_time", "largest_slowdown"})
+    times = run.model_dump(include={*TIMES, "largest_slowdown"})
     return entry.model_copy(update=times | {"simulation": run})
 
 

@@ -39,6 +39,8 @@ class Entry(BaseModel):
     largest_slowdown: float | None = None
     stability: Stability
     """If the run is too short to tell, `stable` is true and the figures are lower estimates."""
+    mean_time_ci95: float | None = None
+    p99_time_ci95: float | None = None
     policy: InstanceOf[Policy] = Field(exclude=True, repr=False)
     simulation: Simulation | None = Field(default=None, exclude=True, repr=False)
 

@@ -26,7 +26,8 @@ from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.parallel import on_all_cores
 from whittlecdn.evaluation.simulator.duration import default_duration, settling_time
 from whittlecdn.evaluation.simulator.model import Model
-from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure, quantiles
+from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure
+from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.errors import InputError, RunError, listed
 from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
@@ -40,14 +41,13 @@ from whittlecdn.workload.requests import (
     blocks_within,
     expected_requests,
 )
-from whittlecdn.workload.result import Measures, Result
+from whittlecdn.workload.result import BATCHES, Measures, Result
 from whittlecdn.workload.synthetic import Synthetic
 
 DEFAULT_REPLICATIONS = 10
 MAX_REPLICATIONS = 10_000
 MAX_REQUESTS = 10**11
 
-_BATCHES = 10
 _LENGTHENING, _MOST_LENGTHENINGS = 4, 2
 _LENGTHENED_REQUESTS = 250_000_000
 """The most that a lengthened experiment may take, over all its policies and replications."""
@@ -183,6 +183,12 @@ class Experiment:
     def _requests(self) -> float:
         return expected_requests(self.workload, self.window)
 
+    @property
+    def _batches(self) -> int:
+        """One run has only its own stretches to compare, and a trace's or a crowd's are unlike."""
+        alone = self.replications == 1 and not (self.replay or self.scenario.crowds)
+        return BATCHES if alone else 1
+
     def lasting(self, duration: float) -> Self:
         return replace(self, window=Window.of(self.workload, duration, self.given_warmup, math.inf))
 
@@ -290,7 +296,7 @@ class Experiment:
 
             blocks = blocks_within(self.workload, self.window, self.seed, number)
             random = np.random.SeedSequence([self.seed, number, 1]).generate_state(1, np.uint64)
-            return measure(model, blocks, self.window, int(random[0]), report)
+            return measure(model, blocks, self.window, int(random[0]), report, self._batches)
 
         try:
             tallies = on_all_cores(replicate, range(self.replications))
@@ -308,29 +314,14 @@ class Experiment:
         if not np.isfinite(curves).all():
             raise RunError("the cost overflowed: a queue grew too long for its cost function")
         costs = curves.mean(axis=1)
-        # One run has only its own stretches to compare, and a trace's or a crowd's are not alike.
-        alone = self.replications == 1 and not (self.replay or self.scenario.crowds)
-        half_width = ci95(curves.reshape(_BATCHES, -1).mean(axis=1) if alone else costs)
+        half_width = ci95(curves.reshape(self.replications * self._batches, -1).mean(axis=1))
 
         names = list(self.scenario.files)
-        per_cell = round(len(tally.times) / tally.file_times.shape[1])
+        times, *file_times = tally.download_times()
         by_file = zip(
-            tally.costs / self.replications,
-            tally.sent,
-            tally.unfinished,
-            tally.file_times.sum(axis=1),
-            tally.total_times,
-            quantiles(tally.file_times, 0.99, per_cell),
-            strict=True,
+            tally.costs / self.replications, tally.sent, tally.unfinished, file_times, strict=True
         )
-        overall = _measures(
-            costs.mean(),
-            tally.sent.sum(),
-            tally.unfinished.sum(),
-            tally.times.sum(),
-            tally.total_times.sum(),
-            float(quantiles(tally.times, 0.99)),
-        )
+        overall = _measures(costs.mean(), tally.sent.sum(), tally.unfinished.sum(), times)
         utilisation = (tally.utilisation / self.replications).tolist()
         return Simulation(
             **dict(overall),
@@ -385,16 +376,17 @@ def simulate(
     return outcome
 
 
-def _measures(
-    cost: float, sent: int, unfinished: int, timed: int, total_time: float, p99_time: float
-) -> Measures:
+def _measures(cost: float, sent: int, unfinished: int, times: Floats) -> Measures:
+    mean, p99, mean_ci95, p99_ci95 = (None if math.isnan(time) else time for time in times.tolist())
     return Measures(
         cost=float(cost),
         requests_sent=int(sent),
         requests_done=int(sent - unfinished),
         requests_refused=0,
-        mean_time=float(total_time / timed) if timed else None,
-        p99_time=float(p99_time) if timed else None,
+        mean_time=mean,
+        p99_time=p99,
+        mean_time_ci95=mean_ci95,
+        p99_time_ci95=p99_ci95,
     )
 
 

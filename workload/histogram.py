@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 BUCKETS_PER_E_FOLD = 100
 """Bucket k holds the times in [e^(k/100), e^((k+1)/100)), so a quantile is good to 0.5%."""
+QUANTILE_ERROR = 0.5 / BUCKETS_PER_E_FOLD
 SHORTEST_TIME, LONGEST_TIME = 1e-9, 1e12
 
 

@@ -13,13 +13,12 @@ from whittlecdn.agents.load.outages import Outages
 from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sent
 from whittlecdn.agents.load.plan import Plan
 from whittlecdn.agents.load.speedup import Delays
-from whittlecdn.agents.load.tally import FileTally, LiveResult, measures, restart_warning
+from whittlecdn.agents.load.tally import FileTally, LiveResult, batch_of, measures, restart_warning
 from whittlecdn.agents.log_names import request_id, short_name
 from whittlecdn.protocol.messages import AgentId, Message, Outcome, Reading, Role, Terms, agents_of
 from whittlecdn.scheduling.errors import listed
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
-from whittlecdn.workload.histogram import Histogram
 from whittlecdn.workload.requests import Workload
 
 _WAIT_FOR_ALL_S, _WAIT_FOR_ANY_S = 15, 30
@@ -206,7 +205,7 @@ class LoadAgent(Agent):
             # Start measuring afresh. The warm-up was measured only in case of an early Ctrl-C.
             self._measured_from = time
             for tally in self._tallies.values():
-                tally.times = Histogram()
+                tally.times.clear()
             self._cost_probe.open(now)
         elif self._next and self._next[0] == time:
             if (file := self._files[self._next[1]]) in self._scenario.files:
@@ -243,7 +242,8 @@ class LoadAgent(Agent):
         was_up = self._outages.has_been_up(AgentId(Role.QUEUE, sent.file), since=sent.due_at)
         self._delays.count_done(max(time - outcome.time, 0), met_outage=not was_up)
         if sent.due_at >= self._wall_time(self._measured_from):
-            tally.times.add(time)
+            arrived = (sent.due_at - self._started_at) * self._speedup
+            tally.times[batch_of(arrived, self._plan.window, self._scenario)].add(time)
 
     def _queue_is_up(self, file: str) -> bool:
         return (Role.QUEUE, file) not in self._outages.missing

@@ -1,12 +1,19 @@
 """What a load generator has measured, and the result that it adds up to."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from whittlecdn.protocol.messages import Reading
 from whittlecdn.scheduling.errors import listed
-from whittlecdn.workload.histogram import Histogram
-from whittlecdn.workload.result import Measures, Result
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.workload.histogram import QUANTILE_ERROR, Histogram
+from whittlecdn.workload.requests import Window
+from whittlecdn.workload.result import BATCHES, FEWEST_FOR_P99, Measures, Result
+
+_STUDENTS_T = 2.262
+"""For a 95% interval from ten batches. Agents do not load scipy."""
 
 
 class LiveResult(Result):
@@ -27,7 +34,8 @@ class FileTally:
     sent: int = 0
     done: int = 0
     refused: int = 0
-    times: Histogram = field(default_factory=Histogram)
+    times: defaultdict[int, Histogram] = field(default_factory=lambda: defaultdict(Histogram))
+    """By `batch_of` the request."""
     opening: tuple[str, Reading] | None = None
     """The queue's incarnation and its reading when measurement began."""
     closing: tuple[str, Reading] | None = None
@@ -48,6 +56,14 @@ class FileTally:
         return cost / seconds if seconds > 0 else None
 
 
+def batch_of(arrived: float, window: Window, scenario: Scenario) -> int:
+    """Which stretch of the measured time a request is of. A trace or a crowd is all one."""
+    if window.to_the_end or scenario.crowds:
+        return 0
+    passed = (arrived - window.warmup) / (window.duration - window.warmup)
+    return min(max(int(passed * BATCHES), 0), BATCHES - 1)
+
+
 def restart_warning(tallies: Mapping[str, FileTally]) -> str | None:
     restarted = [
         file
@@ -63,12 +79,30 @@ def measures(tallies: Iterable[FileTally]) -> Measures:
     """The measures of these file types together."""
     tallies = list(tallies)
     costs = [tally.cost for tally in tallies]
-    times = Histogram.merged(tally.times for tally in tallies)
+    batches = [
+        Histogram.merged(tally.times[batch] for tally in tallies if batch in tally.times)
+        for batch in {batch for tally in tallies for batch in tally.times}
+    ]
+    times = Histogram.merged(batches)
+    mean, p99 = times.mean, times.quantile(0.99)
+    mean_ci95 = p99_ci95 = None
+    if mean and p99 and len(batches) == BATCHES:
+        mean_ci95 = _half_width(mean, [batch.mean or 0 for batch in batches])
+        if times.count >= FEWEST_FOR_P99 * BATCHES:
+            chance = _half_width(p99, [batch.quantile(0.99) or 0 for batch in batches])
+            p99_ci95 = math.hypot(chance, p99 * QUANTILE_ERROR)
     return Measures(
         cost=None if None in costs else sum(filter(None, costs)),
         requests_sent=sum(tally.sent for tally in tallies),
         requests_done=sum(tally.done for tally in tallies),
         requests_refused=sum(tally.refused for tally in tallies),
-        mean_time=times.mean,
-        p99_time=times.quantile(0.99),
+        mean_time=mean,
+        p99_time=p99,
+        mean_time_ci95=mean_ci95,
+        p99_time_ci95=p99_ci95,
     )
+
+
+def _half_width(estimate: float, batches: list[float]) -> float:
+    deviation = math.dist(batches, [estimate] * BATCHES)
+    return _STUDENTS_T * deviation / math.sqrt(BATCHES * (BATCHES - 1))

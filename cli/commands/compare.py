@@ -54,11 +54,7 @@ def compare(
     else:
         output.stdout.print(f"{comparison.verdict}\n", style="bold")
         for text in rows.tables(comparison):
-            table = output.table(*text.headings)
-            table.padding = (0, 0, 0, 1)
-            for row in text.rows:
-                table.add_row(*row)
-            output.stdout.print(table, "")
+            output.print_table(text)
         output.stdout.print("\n".join(rows.notes(comparison)))
     if csv:
         comparison.save_csv(csv)

@@ -15,7 +15,7 @@ from yarl import URL
 
 from whittlecdn.agents.defaults import LogLevel
 from whittlecdn.agents.load import Plan
-from whittlecdn.agents.load.tally import FileTally, LiveResult, measures
+from whittlecdn.agents.load.tally import FileTally, LiveResult, batch_of, measures
 from whittlecdn.agents.log_names import request_id
 from whittlecdn.agents.queue.ledger import Ledger
 from whittlecdn.agents.runtime.cluster import Cluster
@@ -151,7 +151,8 @@ class HttpLoadGenerator:
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
             tally.done += 1
             if target.time >= self._plan.window.warmup:
-                tally.times.add(time)
+                batch = batch_of(target.time, self._plan.window, self._cluster.scenario)
+                tally.times[batch].add(time)
         elif status == HTTPStatus.SERVICE_UNAVAILABLE:
             tally.refused += 1
         else:

@@ -92,7 +92,8 @@ def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
         )
         yield _Plot(
             "Waiting time by file type",
-            "From a request's arrival until it is done." + _only_busiest(len(scenario.files)),
+            "From a request's arrival until it is done, with 95% intervals."
+            + _only_busiest(len(scenario.files)),
             lambda axes: plots.times_by_file(axes, runs),
         )
         yield _Plot(

@@ -136,7 +136,10 @@ def times_by_file(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     busiest = sorted(sent, key=lambda name: -sent[name].requests_sent)[:MOST_BARS]
     files = [name for name in sent if name in busiest]
     heights = {name: [run.files[f].mean_time or 0 for f in files] for name, run in runs.items()}
-    grouped_bars(axes, files, heights)
+    spreads = {
+        name: [run.files[f].mean_time_ci95 or np.nan for f in files] for name, run in runs.items()
+    }
+    grouped_bars(axes, files, heights, spreads)
     axes.set(xlabel="file type", ylabel="mean download time (s)")
 
 
@@ -158,10 +161,21 @@ def cost_against_load(axes: Axes, sweep: Sweep) -> None:
     axes.axvline(sweep.given, color="#999999", linestyle=":")
 
 
-def grouped_bars(axes: Axes, groups: list[str], heights: dict[str, list[float]]) -> None:
+def grouped_bars(
+    axes: Axes,
+    groups: list[str],
+    heights: dict[str, list[float]],
+    spreads: dict[str, list[float]] | None = None,
+) -> None:
     width = 0.8 / len(heights)
     bars = [
-        axes.bar(np.arange(len(groups)) + number * width, row, width, color=_colour(name, number))
+        axes.bar(
+            np.arange(len(groups)) + number * width,
+            row,
+            width,
+            yerr=spreads[name] if spreads else None,
+            color=_colour(name, number),
+        )
         for number, (name, row) in enumerate(heights.items())
     ]
     crowded = sum(map(len, _labels(groups))) > 55

@@ -9,6 +9,7 @@ from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
 from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.ranking import Entry, Ranking
 from whittlecdn.scheduling.units import figure, format_rate, format_size
+from whittlecdn.workload.result import with_interval
 
 _NOTABLE_ERROR = 1e-3
 _BOUND_NOTE = (
@@ -104,10 +105,13 @@ def as_csv(ranking: Ranking) -> str:
     return text.getvalue()
 
 
-def estimate(value: float | None, stability: Stability, digits: int) -> str:
-    """A figure, marked if it is only a lower estimate."""
-    is_low = value is not None and stability is Stability.UNDECIDED
-    return ("≥ " if is_low else "") + figure(value, digits)
+def estimate(
+    value: float | None, stability: Stability, digits: int, ci95: float | None = None
+) -> str:
+    """A figure with its interval, or else marked as only a lower estimate."""
+    if value is not None and stability is Stability.UNDECIDED:
+        return f"≥ {figure(value, digits)}"
+    return with_interval(value, ci95, digits)
 
 
 def _cache_notes(ranking: Ranking) -> Iterator[str]:
@@ -128,13 +132,14 @@ def _cache_notes(ranking: Ranking) -> Iterator[str]:
 
 
 def _cells(entry: Entry) -> list[str]:
-    run = entry.simulation
-    times = entry.mean_time, entry.p99_time, entry.largest_slowdown
+    simulated = (entry.simulation or entry).stability
     return [
         estimate(entry.cost, entry.stability, 5) if entry.stable else str(entry.stability),
         "exact" if entry.method == "exact" else figure(None if entry.undecided else entry.ci95, 2),
         str(entry.stability) if entry.undecided else _gap(entry),
-        *(estimate(time, (run or entry).stability, 3) for time in times),
+        estimate(entry.mean_time, simulated, 3, entry.mean_time_ci95),
+        estimate(entry.p99_time, simulated, 3, entry.p99_time_ci95),
+        estimate(entry.largest_slowdown, simulated, 3),
     ]
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,11 +13,54 @@ from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.replication import Replication
 from whittlecdn.evaluation.simulator.state import FIRST_BUCKET
 from whittlecdn.scheduling.arrays import Floats, Ints
-from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD
+from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, QUANTILE_ERROR
 from whittlecdn.workload.requests import Block, Window
+from whittlecdn.workload.result import FEWEST_FOR_P99
 
 SLICES = 100
 """The measured time is read in this many equal slices."""
+_MOST_FILE_INTERVALS = 200
+"""With more file types, reading their histograms apart would take longer than the run."""
+
+
+class Timings(NamedTuple):
+    """The download times of some requests."""
+
+    totals: Floats
+    """By file type, their sum."""
+    histogram: Ints
+    file_histograms: Ints
+
+    @classmethod
+    def of(cls, run: Replication) -> Self:
+        """Those that are done so far, with no file type's own histogram if there are many."""
+        state = run.state
+        few = len(state.queues) <= _MOST_FILE_INTERVALS
+        by_file = run.file_times()[: None if few else 0]
+        return cls(state.queues["total_time"].copy(), state.times.copy(), by_file.copy())
+
+    def since(self, earlier: Self) -> Self:
+        return self._make(now - then for now, then in zip(self, earlier, strict=True))
+
+    @property
+    def counts(self) -> Ints:
+        """Of all the requests, and then of each file type's. So are the other properties."""
+        return np.append(self.histogram.sum(), self.file_histograms.sum(axis=1))
+
+    @property
+    def cell_widths(self) -> Ints:
+        """In buckets, since the histograms of very many file types are coarser."""
+        files, cells = self.file_histograms.shape
+        return np.append(1, np.full(files, round(len(self.histogram) / cells)))
+
+    @property
+    def mean_and_p99(self) -> Floats:
+        """Two rows, which are not a number where there is no request."""
+        counts = self.counts
+        totals = np.append(self.totals.sum(), self.totals)[: len(counts)]
+        cells = np.append(_p99_cells(self.histogram), _p99_cells(self.file_histograms))
+        p99 = np.exp((FIRST_BUCKET + (cells + 0.5) * self.cell_widths) / BUCKETS_PER_E_FOLD)
+        return np.where(counts, [totals / np.maximum(counts, 1), p99], np.nan)
 
 
 @dataclass
@@ -36,6 +81,8 @@ class Tally:
     total_times: Floats
     times: Ints
     file_times: Ints
+    batch_times: Moments
+    """`Timings.mean_and_p99` of each replication, or of each of its batches."""
     size_counts: Floats
     size_slowdowns: Floats
     events: int
@@ -46,6 +93,21 @@ class Tally:
             total += getattr(other, field.name)
             setattr(self, field.name, total)
         return self
+
+    def download_times(self) -> Floats:
+        """A row for all requests, and one for each file type: mean, p99, and their half-widths.
+
+        An interval compares the batches with the estimate from all of them, and not with their own
+        average, because a quantile of few requests is biased. Not a number where it is unknown.
+        """
+        whole = Timings(self.total_times, self.times, self.file_times)
+        estimates, batches = whole.mean_and_p99, self.batch_times
+        known = batches.total.shape[1]
+        half_widths = np.full_like(estimates, np.nan)
+        half_widths[:, :known] = batches.ci95(estimates[:, :known])
+        half_widths[1] = np.hypot(half_widths[1], estimates[1] * whole.cell_widths * QUANTILE_ERROR)
+        half_widths[1, whole.counts < FEWEST_FOR_P99 * batches.count] = np.nan
+        return np.concatenate([estimates, half_widths]).T
 
     def slowdown_of_largest(self, fraction: float) -> float | None:
         counts, slowdowns = self.size_counts[::-1], self.size_slowdowns[::-1]
@@ -68,12 +130,14 @@ def measure(
     window: Window,
     random: int,
     reached: Callable[[float], None],
+    batches: int,
 ) -> Tally:
     """Run one replication to its end. `reached` hears the time after each block."""
     run = Replication(model, window.warmup, random)
     marks = np.linspace(window.warmup, window.duration, SLICES + 1)
     accrued: list[float] = []
     ends: list[tuple[Floats, Floats]] = []
+    timings = [Timings.of(run)]
     backlogs = np.zeros((4, len(model.network.arrival_rates)))
 
     def read_marks(until: float) -> None:
@@ -82,6 +146,8 @@ def measure(
             accrued.append(run.accrued_costs(mark).sum())
             if passed:
                 backlogs[(passed - 1) * 4 // SLICES] += run.lengths * (4 / SLICES)
+            if 0 < passed < SLICES and passed * batches % SLICES == 0:
+                timings.append(Timings.of(run))
             if passed in {0, SLICES}:
                 ends.append((run.accrued_costs(mark), run.work_done(mark)))
 
@@ -93,6 +159,7 @@ def measure(
             reached(block.times[-1])
     read_marks(math.inf)
     run.drain(window.duration)
+    timings.append(Timings.of(run))
 
     span = window.duration - window.warmup
     (first_costs, first_work), (last_costs, last_work) = ends
@@ -111,15 +178,15 @@ def measure(
         total_times=state.queues["total_time"],
         times=state.times,
         file_times=run.file_times(),
+        batch_times=Moments.of(*(now.since(then).mean_and_p99 for then, now in pairwise(timings))),
         size_counts=state.size_classes["count"],
         size_slowdowns=state.size_classes["total_slowdown"],
         events=int(state.run["events"][0]),
     )
 
 
-def quantiles(histograms: Ints, fraction: float, buckets_per_cell: int = 1) -> Floats:
-    """`Histogram.quantile` of each row."""
+def _p99_cells(histograms: Ints) -> Ints:
+    """For each row, the cell in which `Histogram.quantile` would find it."""
     below = histograms.cumsum(axis=-1)
-    cells = (below >= fraction * below[..., -1:]).argmax(axis=-1)
-    times: Floats = np.exp((FIRST_BUCKET + (cells + 0.5) * buckets_per_cell) / BUCKETS_PER_E_FOLD)
-    return times
+    cells: Ints = (below >= 0.99 * below[..., -1:]).argmax(axis=-1)
+    return cells
