@@ -177,7 +177,7 @@ class Experiment:
     @property
     def steady(self) -> bool:
         """Whether the traffic is the same at all times."""
-        return not (self.replay or self.scenario.crowds or self.scenario.cycle)
+        return not (self.replay or self.scenario.episodes or self.scenario.cycle)
 
     @property
     def _requests(self) -> float:
@@ -186,7 +186,7 @@ class Experiment:
     @property
     def _batches(self) -> int:
         """One run has only its own stretches to compare, and a trace's or a crowd's are unlike."""
-        alone = self.replications == 1 and not (self.replay or self.scenario.crowds)
+        alone = self.replications == 1 and not (self.replay or self.scenario.episodes)
         return BATCHES if alone else 1
 
     def lasting(self, duration: float) -> Self:

@@ -88,6 +88,8 @@ def outside_the_model(scenario: Scenario) -> str | None:
     """Why the queue lengths are no Markov chain under any policy, if so."""
     if scenario.cycle or scenario.crowds:
         return "the arrival rates vary in time"
+    if scenario.outages:
+        return "servers have outages"
     for name, file in scenario.files.items():
         if file.sizes.distribution != "exponential":
             return f"the sizes of {name} are {file.sizes.distribution}, not exponential"

@@ -29,7 +29,7 @@ from whittlecdn.scheduling.tables import (
     FileType,
     Server,
 )
-from whittlecdn.scheduling.traffic import Crowd, Cycle
+from whittlecdn.scheduling.traffic import Crowd, Cycle, Episode, Outage
 from whittlecdn.scheduling.web import Web
 
 __all__ = [
@@ -46,6 +46,7 @@ SCENARIO_VERSION = 1
 MAX_FILE_TYPES = 100_000
 MAX_SERVERS = 10_000
 MAX_CROWDS = 100
+MAX_OUTAGES = 1_000
 MAX_REVISION_DIGITS = 15
 
 
@@ -76,6 +77,7 @@ class Scenario(Document):
     files: Annotated[dict[Name, FileType], Field(min_length=1, max_length=MAX_FILE_TYPES)]
     cycle: Cycle | None = None
     crowds: Annotated[tuple[Crowd, ...], Field(max_length=MAX_CROWDS)] = ()
+    outages: Annotated[tuple[Outage, ...], Field(max_length=MAX_OUTAGES)] = ()
     web: Web = Web()
 
     @model_validator(mode="after")
@@ -89,6 +91,10 @@ class Scenario(Document):
             for name in crowd.files:
                 if name not in self.files:
                     raise InputError(f"crowds.files: {unknown('file type', name, self.files)}")
+        for outage in self.outages:
+            if outage.server not in self.servers:
+                fault = unknown("server", outage.server, self.servers)
+                raise InputError(f"outages.server: {fault}")
         return self
 
     @model_validator(mode="after")
@@ -114,6 +120,19 @@ class Scenario(Document):
             server: Competition(len({sets[f] for f in files}) == 1, min(costs[f] for f in files))
             for server, files in self.stored_on.items()
             if files
+        }
+
+    @property
+    def episodes(self) -> tuple[Episode, ...]:
+        return *self.crowds, *self.outages
+
+    @cached_property
+    def down_from(self) -> dict[float, frozenset[str]]:
+        """Each time at which an outage starts or ends, in order, and the servers then down."""
+        times = sorted({time for outage in self.outages for time in (outage.start, outage.end)})
+        return {
+            time: frozenset(o.server for o in self.outages if o.start <= time < o.end)
+            for time in times
         }
 
     @cached_property

@@ -78,8 +78,9 @@ def format_scenario(scenario: Scenario, comment: str = "") -> str:
         if isinstance(file.cost, CallableCost):
             raise InputError(f"files.{name}.cost: a Python function cannot be written to a file")
     document = scenario.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    if not scenario.crowds:
-        document.pop("crowds", None)
+    for key in "crowds", "outages":
+        if not document.get(key):
+            document.pop(key, None)
     printable = ("".join(filter(str.isprintable, line)) for line in comment.splitlines())
     header = "".join(f"# {line}".rstrip() + "\n" for line in printable)
     return header + tomli_w.dumps({"version": SCENARIO_VERSION} | document)

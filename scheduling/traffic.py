@@ -1,4 +1,4 @@
-"""How a scenario's synthetic traffic departs from the model: other sizes, and changing rates."""
+"""How a scenario departs from the model: other sizes, changing arrival rates, and outages."""
 
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -54,10 +54,25 @@ class Cycle(Table):
     swing: Annotated[NonNegative, Field(le=1)]
 
 
-class Crowd(Table):
-    """A flash crowd: for a while, the arrival rates of `files` (default: all) are multiplied."""
+class Episode(Table):
+    """Something that happens once, counted from the moment when the requests begin."""
 
     start: Instant
     duration: Duration
+
+    @property
+    def end(self) -> float:
+        return self.start + self.duration
+
+
+class Outage(Episode):
+    """For a while, a server is down."""
+
+    server: Name
+
+
+class Crowd(Episode):
+    """A flash crowd: for a while, the arrival rates of `files` (default: all) are multiplied."""
+
     factor: Annotated[NonNegative, Field(le=MAX_CROWD_FACTOR)]
     files: tuple[Name, ...] = ()

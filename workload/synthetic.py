@@ -36,7 +36,7 @@ class Synthetic:
             for crowd in scenario.crowds
         ]
         starts = np.array([0.0, *(crowd.start for crowd in scenario.crowds)])
-        ends = np.array([crowd.start + crowd.duration for crowd in scenario.crowds])
+        ends = np.array([crowd.end for crowd in scenario.crowds])
         files = np.arange(len(scenario.files))
         peaks = [self._crowd_factors(np.full(len(files), t), files) for t in [*starts, *ends]]
         self._peak_factors = np.max(peaks, axis=0) * (1 + (self._cycle.swing if self._cycle else 0))

@@ -58,7 +58,7 @@ class FileTally:
 
 def batch_of(arrived: float, window: Window, scenario: Scenario) -> int:
     """Which stretch of the measured time a request is of. A trace or a crowd is all one."""
-    if window.to_the_end or scenario.crowds:
+    if window.to_the_end or scenario.episodes:
         return 0
     passed = (arrived - window.warmup) / (window.duration - window.warmup)
     return min(max(int(passed * BATCHES), 0), BATCHES - 1)

@@ -13,13 +13,13 @@ _REQUESTS_PER_FILE = 200
 
 
 def default_duration(scenario: Scenario, request_rate: float) -> float:
-    """Long enough to settle and give an interval of about 1%, or to show the cycle and crowds."""
+    """Long enough to settle and give an interval of about 1%, or to show all that varies."""
     rate = request_rate or 1.0
     requests = max(_REQUESTS, _REQUESTS_PER_FILE * len(scenario.files))
     # The warm-up is a tenth.
     duration = max(requests / rate, 10 * settling_time(scenario))
-    if scenario.crowds:
-        duration = 2 * max(crowd.start + crowd.duration for crowd in scenario.crowds)
+    if scenario.episodes:
+        duration = 2 * max(episode.end for episode in scenario.episodes)
     elif scenario.cycle:
         # Tens of periods, so that whole ones remain after the warm-up.
         duration = math.ceil(duration / (10 * scenario.cycle.period)) * 10 * scenario.cycle.period

@@ -36,13 +36,13 @@ def checks_of(scenario: Scenario, requests: float, seed: int, discipline: Discip
     rate = scenario.total_arrival_rate()
     length = max(run_length(scenario, requests / _FEWEST_CHECKS), requests / _USUAL_CHECKS)
     # Traffic that varies is checked over the time that `simulate` gives it.
-    duration = None if scenario.cycle or scenario.crowds else length / rate
+    duration = None if scenario.cycle or scenario.episodes else length / rate
     checks = Experiment.of(scenario, duration=duration, seed=seed, **asdict(discipline))
     affordable = round(requests / max(checks.window.duration * rate, _SHORTEST_RUN))
     return replace(checks, replications=min(max(affordable, _FEWEST_CHECKS), _MOST_CHECKS))
 
 
 def settles(checks: Experiment) -> bool:
-    """Whether each run outlasts its start. A flash crowd is meant to be seen from there."""
+    """Whether each run outlasts its start. A crowd or an outage is to be seen from there."""
     requests = checks.window.duration * checks.workload.request_rate
-    return bool(checks.scenario.crowds) or requests >= settling_requests(checks.scenario)
+    return bool(checks.scenario.episodes) or requests >= settling_requests(checks.scenario)
