@@ -4,16 +4,17 @@ Its host passes it messages, timer expiries and changes in its peers, each with 
 calls `speak` to collect its outgoing messages. An agent builds those from its current state only
 when asked. So if the connection is slow, several changes merge into one message and nothing queues.
 
-`now` is in seconds on the process's own monotonic clock. No agent reads a clock, and no message
-carries a time that another agent compares with its own.
+`now` is in seconds on the process's own monotonic clock. No agent reads a clock, and messages
+carry only durations, so no two hosts' clocks are compared.
 """
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 from structlog.typing import FilteringBoundLogger
 
-from whittlecdn.protocol.messages import AgentId, Message, Terms
+from whittlecdn.protocol.messages import MAX_CLOCK_S, AgentId, Message, Terms
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -21,11 +22,29 @@ Log = FilteringBoundLogger
 NEVER = math.inf
 
 
+@dataclass(slots=True)
+class ClusterClock:
+    """The seconds since a cluster's first process started, so that its queues have one time.
+
+    Every heartbeat gives its sender's reading, and a process that is behind catches up.
+    """
+
+    started_at: float
+
+    def read(self, now: float) -> float:
+        return min(now - self.started_at, MAX_CLOCK_S)
+
+    def catch_up(self, reading_s: float, now: float) -> None:
+        self.started_at = min(self.started_at, now - reading_s)
+
+
 class Agent:
     """The base of queues, servers, load generators and monitors. Its handlers do nothing."""
 
     wake_at: float = NEVER
     """When the agent next wants `wake`. The host reads it after every call."""
+    cluster_clock = ClusterClock(0.0)
+    """The host puts its own here."""
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import bisect
 import logging
+import math
 from collections.abc import Callable, Collection, Sequence
 from random import Random
 
@@ -9,6 +10,7 @@ from whittlecdn.agents.agent import NEVER, Agent, Log
 from whittlecdn.agents.lending import Lender
 from whittlecdn.protocol.messages import AgentId, Cut, Grant, Index, Message, Role, Terms, unchecked
 from whittlecdn.scheduling.bids import Bid
+from whittlecdn.scheduling.idle import IdleMeter, count_bid
 from whittlecdn.scheduling.policies import Policy, Rule, shares
 from whittlecdn.scheduling.scenario import Scenario
 
@@ -45,6 +47,7 @@ class ServerAgent(Agent):
         """The file types whose queues must be sent their grant, and as which message."""
         self._switches = 0
         self._lender = Lender()
+        self._meter = IdleMeter()
         self._configure(scenario, policy)
 
     def revise(self, scenario: Scenario, policy: Policy | None, now: float) -> None:
@@ -54,7 +57,7 @@ class ServerAgent(Agent):
     def stand_down(self, now: float) -> None:
         for file in sorted(self.live_queues):
             self.peer_down(AgentId(Role.QUEUE, file), now)
-        self.grants = {}
+        self.grants, self._meter = {}, IdleMeter()
 
     def _configure(self, scenario: Scenario, policy: Policy) -> None:
         self._scenario, self.policy = scenario, policy
@@ -79,6 +82,8 @@ class ServerAgent(Agent):
     def receive(self, message: Message, sender: str, now: float) -> None:
         assert isinstance(message, Index)
         file = message.file
+        if not message.repeat and count_bid(self._meter, not self._entries, now):
+            self._tell_idle()
         self._update_bid(file, message.length, message.bids.get(self.server))
         if message.period != self._periods.get(file):
             self._periods[file] = message.period
@@ -130,6 +135,11 @@ class ServerAgent(Agent):
         return bool(self.grants)
 
     @property
+    def idle(self) -> float | None:
+        """The fraction of the recent past in which no queue bid for it, once it can tell."""
+        return None if math.isnan(self._meter.share) else min(self._meter.share, 1.0)
+
+    @property
     def bidders(self) -> Collection[str]:
         """The file types whose queues bid for it now."""
         return self._entries.keys()
@@ -158,7 +168,14 @@ class ServerAgent(Agent):
             period=period,
             serial=serial,
             unused_s=unused_s,
+            idle=self.idle,
         )
+
+    def _tell_idle(self) -> None:
+        """Every grant tells it, but a queue that keeps its grant would never hear."""
+        self.log.debug("has been idle", share=self.idle)
+        if self.policy.reads_idle:
+            self._unsent = dict.fromkeys(self.grants, _new_grant) | self._unsent
 
     def _update_bid(self, file: str, length: int, bid: tuple[int, float] | None) -> None:
         entry = (*bid, self._positions[file]) if bid else None

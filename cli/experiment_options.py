@@ -26,6 +26,14 @@ ReplicationsOption = Annotated[
     int | None,
     typer.Option("--replications", help="Independent runs. Default: 10, or 1 of a trace."),
 ]
+FloorOption = Annotated[
+    float | None,
+    typer.Option(
+        "--floor",
+        help="The part of a server that all its waiting queues share by cost, whatever they bid. "
+        "Default: 0.25, as in `serve`, if the scenario has urls or upstreams; otherwise 0.",
+    ),
+]
 DelayOption = Annotated[
     float,
     typer.Option(
@@ -48,6 +56,7 @@ class ExperimentFlags:
     fields: FieldOption = None
     order: OrderOption = None
     guard: GuardOption = None
+    floor: FloorOption = None
     client_rate: ClientRateOption = None
     delay: DelayOption = 0.0
     allow_overload: AllowOverloadOption = False

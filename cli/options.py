@@ -52,8 +52,8 @@ PolicyOption = Annotated[
         envvar="WHITTLECDN_POLICY",
         metavar="POLICY",
         help="whittle, sized, max-weight, uniform, weighted, random, uniform-busy, weighted-busy, "
-        "random-busy, or a file from `tune`. These cannot run live: optimal, balanced-fair, "
-        "least-conn and two-choices.",
+        "random-busy, a Python file that defines index(replica, queue), or a file from `tune`. "
+        "These cannot run live: optimal, balanced-fair, least-conn and two-choices.",
     ),
 ]
 DurationOption = Annotated[

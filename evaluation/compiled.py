@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from whittlecdn.scheduling import idle
 from whittlecdn.workload import histogram
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -43,7 +44,8 @@ def inlined(function: _Function) -> _Function:
 
 
 def _digest_of_sources(function: Callable[..., Any]) -> str:
-    """Of all that is compiled in: the function's folder, our options and the histogram's bounds."""
+    """Of all that is compiled in: the function's folder, our options, and what that imports."""
     folder = Path(function.__code__.co_filename).parent
-    sources = [*sorted(folder.glob("*.py")), Path(__file__), Path(histogram.__file__)]
+    imported = map(Path, (__file__, histogram.__file__, idle.__file__))
+    sources = [*sorted(folder.glob("*.py")), *imported]
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:8]

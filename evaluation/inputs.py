@@ -8,10 +8,11 @@ from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.policy_file import load_policy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.scenario_file import load_scenario
+from whittlecdn.scheduling.user_index import IndexFunction
 from whittlecdn.workload.requests import Workload
 
 ScenarioLike = Scenario | str | Path
-PolicyLike = Policy | str | Path
+PolicyLike = Policy | str | Path | IndexFunction
 Progress = Callable[[float], None]
 """Called now and then, from any thread, with the fraction done."""
 
@@ -23,6 +24,8 @@ def as_scenario(given: ScenarioLike) -> Scenario:
 
 
 def as_policy(given: PolicyLike, scenario: Scenario) -> Policy:
+    if callable(given):
+        return Policy.from_function(given)
     return given if isinstance(given, Policy) else load_policy(given, scenario)
 
 

@@ -112,7 +112,8 @@ def _with_gap(entry: Entry, best: Entry) -> Entry:
         # Both met the same requests, so most of their luck cancels.
         spread = ci95(np.subtract(entry.simulation.costs, best.simulation.costs))
     gap = entry.cost / best.cost - 1
-    if not (entry.policy.knows_sizes or entry.undecided):
+    may_know_more = entry.policy.knows_sizes or (entry.policy.index and entry.ci95)
+    if not (may_know_more or entry.undecided):
         # Such a policy beats the optimum only by the error of a cut-off or the luck of a run.
         gap = max(gap, 0.0)
     return entry.model_copy(update={"gap": gap, "gap_ci95": spread and spread / best.cost})

@@ -29,7 +29,7 @@ from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.errors import InputError, RunError, listed
-from whittlecdn.scheduling.order import Discipline, Order
+from whittlecdn.scheduling.order import FLOOR, Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
@@ -71,6 +71,7 @@ class Simulation(Result):
     replications: int
     order: Order
     guard: float
+    floor: float = 0.0
     delay: float
     costs: list[float] = Field(repr=False)
     """Of each replication. One seed gives every policy the same requests, so these pair up."""
@@ -95,6 +96,7 @@ class ExperimentOptions(TypedDict, total=False):
     replications: int | None
     order: Order | str | None
     guard: float | None
+    floor: float | None
     client_rate: float | str | None
     workload: Workload | None
     delay: float | str
@@ -112,6 +114,8 @@ class Experiment:
     replications: int
     discipline: Discipline
     delay: float
+    floor: float = 0.0
+    """The part of each server that its waiting queues share whatever they bid; see `FLOOR`."""
     open_ended: bool = False
     """Whether the duration is ours to choose: the traffic is steady, and the user gave none."""
     given_warmup: float | None = None
@@ -131,6 +135,7 @@ class Experiment:
         allow_overload: bool = False,
         guard: float | None = None,
         client_rate: float | str | None = None,
+        floor: float | None = None,
     ) -> Self:
         """Fill in what was left out, and refuse what cannot be run."""
         duration = None if duration is None else seconds(duration, "the duration")
@@ -147,9 +152,11 @@ class Experiment:
         if replications is None:
             replications = 1 if replay else DEFAULT_REPLICATIONS
         discipline = Discipline.of(order, guard, real=replay or scenario.serves_files)
+        floor = FLOOR * scenario.serves_files if floor is None else floor
         if not (allow_overload or replay):
             require_stable(scenario)
-        made = cls(scenario, workload, window, seed, replications, discipline, delay)._checked()
+        made = cls(scenario, workload, window, seed, replications, discipline, delay, floor)
+        made = made._checked()
         return replace(made, open_ended=duration is None and made.steady, given_warmup=warmup)
 
     def _checked(self) -> Self:
@@ -157,6 +164,8 @@ class Experiment:
             raise InputError(f"replications must be 1 to {MAX_REPLICATIONS:,}, not {count}")
         if not 0 <= self.delay < math.inf:
             raise InputError(f"the delay must be at least 0 and finite, not {self.delay:g}")
+        if not 0 <= self.floor <= 1:
+            raise InputError(f"the floor must be between 0 and 1, not {self.floor:g}")
         if self.seed < 0:
             raise InputError(f"the seed cannot be negative ({self.seed})")
         if math.isinf(self.window.duration):
@@ -236,7 +245,7 @@ class Experiment:
         plan = None
         if policy.rule in {Rule.OPTIMAL, Rule.BALANCED_FAIR}:
             plan = central_plan(self.scenario, policy, most_states)
-        model = Model(self.scenario, policy, self.discipline, self.delay, plan)
+        model = Model(self.scenario, policy, self.discipline, self.delay, plan, self.floor)
         tally = self.tally(model, progress)
         # A trace ends, so all that can go wrong is that some of it is never served.
         lost = tally.unfinished > 0 if self.replay else overloaded_files(self.scenario, policy)
@@ -338,6 +347,7 @@ class Experiment:
             replications=self.replications,
             order=self.discipline.order,
             guard=self.discipline.guard,
+            floor=self.floor * policy.has_floor,
             delay=self.delay,
             costs=costs.tolist(),
             running_cost=(curves.mean(axis=0).cumsum() / np.arange(1, SLICES + 1)).tolist(),

@@ -108,7 +108,7 @@ class MonitorAgent(Agent):
             for server in self.scenario.files[peer.name].servers:
                 self.servers[server].withdraw(peer.name, self.clock)
         else:
-            self.servers[peer.name].up = False
+            self.servers[peer.name].up, self.servers[peer.name].idle = False, None
             self.servers[peer.name].withdraw_all(self.clock)
 
     def receive(self, message: Message, sender: str, now: float) -> None:
@@ -185,7 +185,7 @@ class MonitorAgent(Agent):
         if grant.server not in self.scenario.files[file].servers:
             return
         server = self.servers[grant.server]
-        former = server.grants.get(file)
+        server.idle, former = grant.idle, server.grants.get(file)
         if grant.rate:
             waiting = self.queues[file].length > 0
             server.grant(file, HeardGrant(grant.rate, now), waiting=waiting, clock=self.clock)

@@ -72,7 +72,7 @@ class Forecaster:
         for policy in (POLICIES.get(terms.policy or ""), self._tuned):
             if policy and (policy.name, policy.fingerprint) == (terms.policy, terms.tables or ""):
                 return policy
-        raise RunError("the monitor was not given the agents' tuned file (--policy)")
+        raise RunError("the monitor was not given the file of the agents' policy (--policy)")
 
     async def _forecast(self, policy: Policy) -> Forecast:
         if self._stated_forecast is None:

@@ -144,8 +144,11 @@ def _of_servers_now(monitor: MonitorAgent) -> Iterator[Metric]:
     granted = _gauge(
         "grant_ratio", "The share of a server's rate that a queue has.", "file_type", "server"
     )
+    idle = _gauge("server_idle_ratio", "How idle the server says that it has been.", "server")
     for name, server in monitor.servers.items():
         up.add_metric([name], server.up)
+        if server.idle is not None:
+            idle.add_metric([name], server.idle)
         for file, grant in server.grants.items():
             granted.add_metric([file, name], grant.rate / server.rate)
-    yield from (up, granted)
+    yield from (up, idle, granted)

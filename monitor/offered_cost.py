@@ -1,10 +1,15 @@
 """The model's cost at the load that the monitor observes. It runs in a child process."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
-from whittlecdn.scheduling.bids import BidTable, Replica
+from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
+
+T = TypeVar("T")
 
 
 def cost_at_rates(scenario: Scenario, policy: Policy, rates: list[float]) -> float | None:
@@ -22,7 +27,13 @@ def cost_at_rates(scenario: Scenario, policy: Policy, rates: list[float]) -> flo
         id(file): policy.weight(scenario.files[name]) for name, file in offered.files.items()
     }
 
-    def bids(replica: Replica) -> BidTable:
-        return policy.bids(replace(replica, file_type=scenario.files[replica.file]))
+    def as_stated(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function, updated=())
+        def wrapper(replica: Replica, *others: object) -> T:
+            return function(replace(replica, file_type=scenario.files[replica.file]), *others)
 
-    return predicted_cost(offered, replace(policy, bids=bids, weight=lambda f: weights[id(f)]))
+        return wrapper
+
+    index = policy.index and replace(policy.index, function=as_stated(policy.index.function))
+    stated = replace(policy, bids=as_stated(policy.bids), index=index)
+    return predicted_cost(offered, replace(stated, weight=lambda file: weights[id(file)]))

@@ -16,6 +16,7 @@ class ServerView:
     def __init__(self, rate: float) -> None:
         self.rate = rate
         self.up = False
+        self.idle: float | None = None
         self.grants: dict[str, HeardGrant] = {}
         self._used: dict[str, float] = {}
         """The grants to queues that have a request; some policies also grant to empty ones."""

@@ -60,6 +60,8 @@ class ServerRow:
     name: str
     up: bool
     utilisation: float
+    idle: float | None
+    """The server's own measure, which its queues bid by. None until it has said."""
     serving: int
     """How many queues have a share of its rate."""
     queues: list[ReplicaCell]
@@ -238,6 +240,7 @@ class _Rows:
                     name=name,
                     up=server.up,
                     utilisation=recent.busy_time.item(number) / (recent.clock or 1),
+                    idle=server.idle,
                     serving=len(server.grants),
                     queues=[self._cell(file, file, name) for file in best],
                     unlisted=len(ranks) - len(best),
@@ -273,7 +276,7 @@ def _busiest(*measures: Floats) -> list[int]:
 def _index_text(bid: Bid) -> str:
     shown = bid.shown
     if not isinstance(shown, str):
-        shown = f"{shown:,.0f}" if 1e3 <= -shown < 1e6 else f"{shown:.4g}"
+        shown = f"{shown:,.0f}" if 1e3 <= abs(shown) < 1e6 else f"{shown:.4g}"
     return shown.replace("inf", "∞").replace("-", "−")
 
 

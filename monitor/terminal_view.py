@@ -176,12 +176,13 @@ def _servers(snapshot: Snapshot, most: int) -> Table:
     if len(rows) > most:
         rows = sorted(rows, key=lambda row: -row.utilisation)[:most]
     last = "choice, and the other bids" if snapshot.has_indices else "choice, and who else waits"
-    table = _table("server", len(rows), snapshot.server_count, ["utilisation"], last)
+    table = _table("server", len(rows), snapshot.server_count, ["utilisation", "idle"], last)
     for row in rows:
         choice = _cells(row.queues, row.unlisted) or Text("idle", "dim")
         table.add_row(
             _shortened(row.name, _LONGEST_NAME),
             f"{row.utilisation:.0%}",
+            "–" if row.idle is None else f"{row.idle:.0%}",
             choice if row.up else _absent(snapshot),
         )
     return table

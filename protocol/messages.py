@@ -12,6 +12,7 @@ from whittlecdn.scheduling.scenario import MAX_FILE_TYPES, MAX_REPLICAS, MAX_SER
 MAX_ASKS = 4096
 MAX_TIMES = 256
 MAX_LEASE_S = 600
+MAX_CLOCK_S = 1e10
 MAX_FAULT_LENGTH = 300
 
 Word = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
@@ -108,7 +109,7 @@ class Index(State):
 
     length: Count
     bids: Annotated[dict[Word, tuple[int, float]], Field(max_length=MAX_REPLICAS)]
-    """(tier, value) for each live server; empty when no request can take service."""
+    """(tier, value) for each live server that it wants; empty when no request can take service."""
     granted: Annotated[dict[Word, Amount], Field(max_length=MAX_REPLICAS)]
     """The rates that the queue is counting on."""
     arrived: Count
@@ -146,6 +147,8 @@ class Grant(State):
     """Tells the server which grant is returned."""
     unused_s: Amount = 0
     """For how long nobody had used this rate. The queue may count that time as its own."""
+    idle: Annotated[float, Field(ge=0, le=1)] | None = None
+    """The fraction of the recent past in which no queue bid for the server, once it can tell."""
 
     @property
     def author(self) -> AgentId:
@@ -248,7 +251,7 @@ class Terms(_Frozen):
     """Its fingerprint."""
     policy: Word | None = None
     tables: Word | None = None
-    """The fingerprint of a tuned policy."""
+    """The fingerprint of a policy's tuned tables, or of its code."""
     speedup: Annotated[float, Field(gt=0)] | None = None
     revision: Count = 0
     """The scenario's. Processes on different revisions need agree only on the speed-up."""
@@ -283,6 +286,8 @@ class Heartbeat(Message):
     """Counts the process's connections to the broker."""
     lease_s: Annotated[float, Field(gt=0, le=MAX_LEASE_S)]
     uptime_s: Amount = 0
+    clock_s: Annotated[float, Field(ge=0, le=MAX_CLOCK_S)] = 0
+    """For how long the cluster has run, as far as the process has heard."""
     dropped: Count = 0
     """Messages that the process dropped, as unreadable or because its inbox was full."""
     roster: Roster | None = None

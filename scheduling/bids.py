@@ -1,12 +1,13 @@
 """Bids: an index in a form that keeps its order at any queue length.
 
-The smallest bid wins. An index λ < 0 is bid as −ln(−λ), which stays finite where λ overflows.
+The smallest bid wins. A built-in index λ < 0 is bid as −ln(−λ), which stays finite where λ
+overflows.
 """
 
 import math
 import sys
 from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,10 @@ from whittlecdn.scheduling.scenario import Competition, FileType, Scenario
 UNBOUNDED_TIER = 0
 """For queues whose index is not finite. They rank ahead of all others."""
 FINITE_TIER = 1
+PLAIN_TIER = 2
+"""For a user's own index, which may have either sign and is bid as it is."""
+FAILED_TIER = 3
+"""For queues whose user's index has failed. They get the servers that no other queue wants."""
 LEAST_WORK = 1e-30
 """Stands for the work left in a request that is just finishing, so that its bid is finite."""
 
@@ -38,15 +43,19 @@ class Bid(NamedTuple):
     @property
     def as_index(self) -> float | None:
         """The index as people know it, or None where that is not a finite float."""
-        if self.tier == UNBOUNDED_TIER or self.value < -700:
+        if self.tier == PLAIN_TIER:
+            return self.value
+        if self.tier != FINITE_TIER or self.value < -700:
             return None
         return -math.exp(-self.value)
 
     @property
     def shown(self) -> float | str:
         """The index, or a short stand-in where it is no float."""
-        if self.tier == UNBOUNDED_TIER:
-            return "-inf"
+        if self.tier == PLAIN_TIER:
+            return self.value
+        if self.tier != FINITE_TIER:
+            return "-inf" if self.tier == UNBOUNDED_TIER else "failed"
         return self.as_index or f"-e^{-self.value:.0f}"
 
 
@@ -67,6 +76,8 @@ class Replica:
     others_rate: float
     """The summed rates of the file type's other live servers."""
     competition: Competition | None = None
+    rates: Mapping[str, float] = field(default_factory=dict, compare=False)
+    """Of each of the file type's live servers, this one included."""
 
     @classmethod
     def of(
@@ -78,11 +89,30 @@ class Replica:
         speeds: Mapping[str, float] | None = None,
     ) -> Self:
         """`speeds` are measured ones, which replace the scenario's rates."""
-        file_type = scenario.files[file]
-        rates = speeds or {name: scenario.servers[name].rate for name in file_type.servers}
-        others = (s for s in file_type.servers if s != server and (live is None or s in live))
-        own_rate, others_rate = rates[server], math.fsum(rates[other] for other in others)
-        return cls(file, server, file_type, own_rate, others_rate, scenario.competition.get(server))
+        servers = scenario.files[file].servers
+        with_it = None if live is None else [s for s in servers if s in live or s == server]
+        return next(r for r in cls.all_of(scenario, file, with_it, speeds) if r.server == server)
+
+    @classmethod
+    def all_of(
+        cls,
+        scenario: Scenario,
+        file: str,
+        live: Container[str] | None = None,
+        speeds: Mapping[str, float] | None = None,
+    ) -> list[Self]:
+        """One for each of the file type's live servers."""
+        file_type, competition = scenario.files[file], scenario.competition
+        rates = {
+            server: speeds[server] if speeds else scenario.servers[server].rate
+            for server in file_type.servers
+            if live is None or server in live
+        }
+        others = (math.fsum([*rates.values(), -rate]) for rate in rates.values())
+        return [
+            cls(file, server, file_type, rate, others_rate, competition.get(server), rates)
+            for (server, rate), others_rate in zip(rates.items(), others, strict=True)
+        ]
 
 
 class BidTable:
@@ -95,7 +125,7 @@ class BidTable:
         self._values: Floats = np.array([np.inf])
 
     def values(self, upto: int) -> Floats:
-        """The values at lengths 0 to `upto`. An empty queue does not bid: its value is infinite."""
+        """The values at lengths 0 to `upto`. It is infinite where the queue does not bid."""
         self._extend_to(upto)
         return self._values[: upto + 1]
 
@@ -106,4 +136,6 @@ class BidTable:
     def _extend_to(self, length: int) -> None:
         if length >= len(self._values):
             size = max(length, 2 * len(self._values), _FIRST_TABLE_LENGTH)
-            self._values = np.concatenate([[np.inf], self._compute(size).round(_DECIMALS)])
+            values = self._compute(size)
+            rounded = values if self.tier == PLAIN_TIER else values.round(_DECIMALS)
+            self._values = np.concatenate([[np.inf], rounded])

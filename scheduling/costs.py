@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, SerializationInfo, field_validator
@@ -37,7 +37,7 @@ class PowerCost(Table):
         return self.weight if self.power == 1 else None
 
     def __call__(self, length: int) -> float:
-        return self.weight * math.pow(length, self.power)
+        return self.weight * cast(float, length**self.power)
 
     def values(self, lengths: Ints) -> Floats:
         return self.weight * lengths.astype(np.float64) ** self.power

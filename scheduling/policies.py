@@ -3,6 +3,8 @@
 Agents, the solver and the simulator each carry out the rules; none of them knows a policy by name.
 """
 
+import hashlib
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -15,9 +17,8 @@ from whittlecdn.scheduling.bids import FINITE_TIER, Bid, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError
 from whittlecdn.scheduling.index import whittle_bids
 from whittlecdn.scheduling.scenario import FileType, Scenario
-from whittlecdn.scheduling.sized import sized_bids
-
-_TINY = 1e-300
+from whittlecdn.scheduling.sized import sized_bids, weighs_idle
+from whittlecdn.scheduling.user_index import IndexFunction, OfLength, UserIndex
 
 
 class Rule(Enum):
@@ -49,6 +50,18 @@ def _by_arrival_rate(file_type: FileType) -> float:
     return file_type.arrival_rate
 
 
+def _never(_: Replica) -> bool:
+    return False
+
+
+def _digest_of_source(function: Callable[..., object]) -> str:
+    """Empty where Python has not kept the text, as at a prompt."""
+    try:
+        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()[:12]
+    except (OSError, TypeError):
+        return ""
+
+
 @dataclass(frozen=True)
 class Policy:
     """A rule, and the bids or weights that it goes by."""
@@ -61,34 +74,40 @@ class Policy:
     busy_only: bool = True
     """Whether `SPLIT` and `RANDOM` pass over empty queues, or waste rate on them."""
     fingerprint: str = ""
-    """Tells apart policies of one name whose tables differ."""
+    """Tells apart policies of one name whose tables or code differ."""
     knows_sizes: bool = False
     """Whether a bid is divided by the work left in the queue's leader."""
+    weighs_idle: Callable[[Replica], bool] = _never
+    """Where such a bid is also multiplied by the square of its factor from `weigh_shares`."""
+    index: UserIndex | None = None
+    """A user's function, which bids in place of the tables. They hold if it reads only lengths."""
 
     @classmethod
-    def from_index(cls, name: str, index: Callable[[Replica, int], float]) -> Self:
-        """The policy in which each server serves the smallest `index(replica, length)`."""
+    def from_function(
+        cls, index: IndexFunction, name: str | None = None, fingerprint: str | None = None
+    ) -> Self:
+        """The policy in which each server serves the smallest `index(replica, queue)`."""
+        own = UserIndex(name or getattr(index, "__name__", "index"), index)
+        fingerprint = fingerprint or _digest_of_source(index)
+        return cls(own.name, Rule.SMALLEST_BID, own.table, fingerprint=fingerprint, index=own)
 
-        def bids(replica: Replica) -> BidTable:
-            def compute(upto: int) -> Floats:
-                values = np.array([index(replica, x) for x in range(1, upto + 1)], dtype=float)
-                if not (finite := np.isfinite(values)).all():
-                    raise InputError(
-                        f"policy {name}: the index of {replica.file} on {replica.server} "
-                        f"is not finite at length {finite.argmin() + 1}"
-                    )
-                # Keeps the order, and makes the rounding relative: per byte, an index is tiny.
-                logs = np.log(np.maximum(abs(values), _TINY)) - np.log(_TINY)
-                compressed: Floats = np.sign(values) * logs
-                return compressed
-
-            return BidTable(FINITE_TIER, compute)
-
-        return cls(name, Rule.SMALLEST_BID, bids)
+    @classmethod
+    def from_index(cls, name: str, index: Callable[[Replica, int], float | None]) -> Self:
+        """The same for `index(replica, length)`."""
+        return cls.from_function(OfLength(index), name)
 
     def bid(self, table: BidTable, length: int, work_left: float) -> Bid:
         """From one of its tables, for a queue of that length whose leader has that work left."""
         return table.bid(length).per(work_left) if self.knows_sizes else table.bid(length)
+
+    @property
+    def reads_idle(self) -> bool:
+        return self.index is not None or self.weighs_idle is not _never
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether a server of real files needs `FLOOR` to keep its other queues moving."""
+        return self.busy_only and self.rule in {Rule.SMALLEST_BID, Rule.RANDOM}
 
     @property
     def runs_live(self) -> bool:
@@ -96,11 +115,7 @@ class Policy:
 
     def bid_tables(self, scenario: Scenario) -> list[BidTable]:
         """One for each replica, in the order of `Network`, with every server alive."""
-        return [
-            self.bids(Replica.of(scenario, name, server))
-            for name, file in scenario.files.items()
-            for server in file.servers
-        ]
+        return [self.bids(r) for file in scenario.files for r in Replica.all_of(scenario, file)]
 
     def weights(self, scenario: Scenario) -> Floats:
         """One for each file type."""
@@ -125,7 +140,7 @@ POLICIES = {
     policy.name: policy
     for policy in (
         Policy("whittle", Rule.SMALLEST_BID, whittle_bids),
-        Policy("sized", Rule.SMALLEST_BID, sized_bids, knows_sizes=True),
+        Policy("sized", Rule.SMALLEST_BID, sized_bids, knows_sizes=True, weighs_idle=weighs_idle),
         Policy("max-weight", Rule.SMALLEST_BID, _longest_queue),
         Policy("uniform", Rule.SPLIT, busy_only=False),
         Policy("weighted", Rule.SPLIT, weight=_by_arrival_rate, busy_only=False),

@@ -1,4 +1,4 @@
-"""From what a user calls a policy to the policy: a name, or a JSON file that `tune` wrote."""
+"""From what a user calls a policy to the policy: a name, a Python file, or a file from `tune`."""
 
 import json
 import os
@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from whittlecdn.scheduling.errors import InputError, unknown
 from whittlecdn.scheduling.fields import first_fault
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
+from whittlecdn.scheduling.policy_code import is_code, load_code
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.storage import read_text
 from whittlecdn.scheduling.tuned import TUNED, TUNED_VERSION, OtherNetworkError, TunedTables
@@ -25,7 +26,7 @@ def named_policy(name: str) -> Policy | None:
 
 
 def load_policy(source: str | Path, scenario: Scenario) -> Policy:
-    """The policy of that name, or else the tuned one in the file at that path."""
+    """The policy of that name, or else the one in the file at that path."""
     if isinstance(source, str):
         if policy := named_policy(source):
             if policy.rule is Rule.SPLIT:
@@ -36,6 +37,8 @@ def load_policy(source: str | Path, scenario: Scenario) -> Policy:
             if source.lower() == TUNED:
                 raise InputError("a tuned policy is given by the file that `tune -o FILE` wrote")
             raise InputError(f"no such file, and {unknown('policy', source, POLICIES)}")
+    if is_code(source):
+        return load_code(Path(source))
     text = read_text(Path(source), MAX_POLICY_BYTES)
     try:
         return _parse(text).policy(scenario)

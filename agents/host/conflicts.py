@@ -10,7 +10,7 @@ from whittlecdn.agents.host.membership import Peer
 from whittlecdn.protocol.messages import AgentId
 from whittlecdn.scheduling.errors import listed
 
-_WORDS = {"tables": "tuned tables", "speedup": "speed-up"}
+_WORDS = {"tables": "policy's file", "speedup": "speed-up"}
 # A peer's uptime is out of date by the message's delay, so two processes started together could
 # each seem the older. To separate them, the one whose incarnation sorts first counts as a second
 # older. In the rare tie that remains, the margin has both exit rather than both stay.

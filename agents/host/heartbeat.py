@@ -71,11 +71,12 @@ class HeartbeatSender:
         if self.beat_at != NEVER:
             self.beat_at = min(self.beat_at, max(now, self._last_beat_at + _LEAST_BEAT_GAP_S))
 
-    def heartbeat(self, asks: list[str], dropped: int, now: float) -> Heartbeat:
+    def heartbeat(self, asks: list[str], dropped: int, clock_s: float, now: float) -> Heartbeat:
         """The one to send now. `asks` are the incarnations whose introduction we need."""
         beat = self._plain().model_copy(
             update={
                 "uptime_s": now - self.started_at,
+                "clock_s": clock_s,
                 "dropped": dropped,
                 "roster": self._roster if self._must_introduce else None,
                 "asks": [EVERYONE] if self._asks_everyone else asks,

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
-from whittlecdn.agents.agent import Agent, Log
+from whittlecdn.agents.agent import Agent, ClusterClock, Log
 from whittlecdn.agents.host import conflicts
 from whittlecdn.agents.host.batching import Batching
 from whittlecdn.agents.host.claims import Claims
@@ -56,7 +56,8 @@ class Host:
         self._me = ProcessId(self.heartbeats.role, identity.incarnation)
         self.claims = Claims(self._me, identity, self.membership, now)
         self._must_review_claims = False
-        self._running = RunningAgents(topics)
+        self._clock = ClusterClock(now)
+        self._running = RunningAgents(topics, self._clock)
         self._numbers = itertools.count(1)
         self._now = self._warn_at = self._connected_at = now
         self._run_only(self.claims.choose(self.configured, (), now), now)
@@ -218,7 +219,7 @@ class Host:
 
     def _beat(self, now: float) -> Publication:
         asks = [peer.incarnation for peer in self.membership.asks]
-        beat = self.heartbeats.heartbeat(asks, self.dropped.total(), now)
+        beat = self.heartbeats.heartbeat(asks, self.dropped.total(), self._clock.read(now), now)
         echo = self.membership.peers.get(self._me)
         self._running.repeat_after(beat, echo.beat if echo else None)
         return self._heartbeat_publication(beat)
@@ -233,6 +234,7 @@ class Host:
         changes = self.membership.update(sender, seq, beat, now)
         if changes is None:
             return
+        self._clock.catch_up(beat.clock_s, now)
         self._notify_agents(changes, now, quietly=beat.leaving and not self.warns_of_departures)
         if me.incarnation in beat.asks or (EVERYONE in beat.asks and sender != me):
             self.heartbeats.introduce_soon(now)

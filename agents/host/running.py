@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from whittlecdn.agents.agent import Agent
+from whittlecdn.agents.agent import Agent, ClusterClock
 from whittlecdn.agents.host.membership import Change, Membership, Transition
 from whittlecdn.agents.host.repair import Repair
 from whittlecdn.agents.host.timers import Timers
@@ -15,12 +15,12 @@ from whittlecdn.protocol.topics import ANY, Topics
 class RunningAgents:
     """The set changes on a reload, and when a standby takes over or stands down."""
 
-    def __init__(self, topics: Topics) -> None:
+    def __init__(self, topics: Topics, clock: ClusterClock) -> None:
         self.by_name: dict[AgentId, Agent] = {}
         self.listeners: dict[str, list[Agent]] = {}
         """By topic."""
         self.timers = Timers()
-        self._topics = topics
+        self._topics, self._clock = topics, clock
         self._watchers: dict[AgentId, dict[Agent, None]] = {}
         """By the peer that they watch, each as an ordered set."""
         self._dirty: dict[Agent, None] = {}
@@ -38,6 +38,7 @@ class RunningAgents:
         watched, self._watchers, self.listeners = self._watchers, {}, {}
         self._repair = Repair(agents)
         for agent in agents:
+            agent.cluster_clock = self._clock
             for kind, subject in agent.listens:
                 self.listeners.setdefault(self._topics.about(kind, subject), []).append(agent)
             for name in agent.watches:

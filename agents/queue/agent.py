@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from whittlecdn.agents.agent import Agent, Log
 from whittlecdn.agents.lending import Borrower
+from whittlecdn.agents.queue.bidder import Bidder
 from whittlecdn.agents.queue.deduplication import MAX_SENDERS
 from whittlecdn.agents.queue.service_log import ServiceLog
 from whittlecdn.agents.queue.transfer import Transfer
@@ -22,7 +23,7 @@ from whittlecdn.protocol.messages import (
     Terms,
     unchecked,
 )
-from whittlecdn.scheduling.bids import Bid, BidTable, Replica
+from whittlecdn.scheduling.bids import Bid, Replica
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import FileType, Scenario
 
@@ -46,7 +47,8 @@ class QueueAgent(Agent):
         self._service_log = ServiceLog.if_wanted(
             transfer, self.granted, self.live_servers, self.log
         )
-        self._tables: dict[str, BidTable] = {}
+        self._bidder = Bidder(transfer, self._replicas, self.log)
+        self._bids: dict[str, Bid] = {}
         self._speeds: Mapping[str, float] | None = None
         self._readings: list[Reading] = []
         self._measurements: Sequence[Measurement] = ()
@@ -94,6 +96,7 @@ class QueueAgent(Agent):
         self.live_servers.discard(peer.name)
         self.log.debug("lost server", server=peer.name, left=len(self.live_servers))
         self._borrower.forget(peer.name)
+        self._bidder.hear_idle(peer.name, None)
         self._set_rate(peer.name, 0, now)
         self._log_service(now)
         self._recompute_indices()
@@ -127,7 +130,9 @@ class QueueAgent(Agent):
                 for server in self._borrower.end_period(emptied_at):
                     self._set_rate(server, 0, now)
             self._log_service(now)
-            messages.append(self._index(now, changed=changed))
+            if changed:
+                self._bid(now)
+            messages.append(self._index(now))
         messages += self.transfer.outcomes()
         messages += self._readings
         messages += self._measurements
@@ -158,7 +163,8 @@ class QueueAgent(Agent):
 
     @property
     def _work_left(self) -> float:
-        return self.transfer.work_left if self._policy.knows_sizes else 0.0
+        policy = self._policy
+        return self.transfer.work_left if policy.knows_sizes or policy.index else 0.0
 
     @property
     def _has_stale_bids(self) -> bool:
@@ -169,10 +175,12 @@ class QueueAgent(Agent):
     def _take_grant(self, grant: Grant, now: float) -> None:
         if grant.server not in self.live_servers:
             return
+        self._bidder.hear_idle(grant.server, grant.idle)
         if self._borrower.accept(grant, now):
             rate = min(grant.rate, self._scenario.servers[grant.server].rate)
             self._set_rate(grant.server, rate, now)
-            borrowed = self.transfer.borrow(rate, grant.unused_s, now) if grant.unused_s else 0.0
+            unused_s = min(grant.unused_s, now - self._bidder.declined_until(grant.server))
+            borrowed = self.transfer.borrow(rate, unused_s, now) if unused_s else 0.0
             self._log_service(now, grant.server, borrowed)
         # An idle queue rarely repeats its index. If the last one was lost, the server still
         # repeats a grant for the old length, and we answer with the true one.
@@ -194,35 +202,28 @@ class QueueAgent(Agent):
             self._service_log.update(rates, {lender: borrowed} if borrowed else {}, now)
 
     def _recompute_indices(self) -> None:
-        self._tables.clear()
+        self._bidder.forget_replicas()
         self._must_publish |= self._ledger.length > 0
 
-    def _bids(self) -> dict[str, Bid]:
-        if self._bid_length == 0:
-            return {}
-        if not self._tables:
-            for server in filter(self.live_servers.__contains__, self.file_type.servers):
-                replica = Replica.of(
-                    self._scenario, self.file, server, self.live_servers, self._speeds
-                )
-                self._tables[server] = self._policy.bids(replace(replica, file_type=self.file_type))
-        return {
-            server: self._policy.bid(table, self._bid_length, self._bid_work)
-            for server, table in self._tables.items()
-        }
+    def _replicas(self) -> list[Replica]:
+        replicas = Replica.all_of(self._scenario, self.file, self.live_servers, self._speeds)
+        return [replace(replica, file_type=self.file_type) for replica in replicas]
 
-    def _index(self, now: float, *, changed: bool) -> Index:
+    def _bid(self, now: float) -> None:
+        time = self.cluster_clock.read(now) * self._ledger.speedup
+        self._bids = self._bidder.bids(self._policy, self._bid_length, self._bid_work, time, now)
+        if self.log.is_enabled_for(logging.DEBUG):
+            seen = self._bidder.inputs(self._policy, self._bid_work) if self._bid_length else {}
+            shown = {server: bid.shown for server, bid in self._bids.items()}
+            self.log.debug("published index", length=self._ledger.length, **seen, index=shown)
+
+    def _index(self, now: float) -> Index:
         ledger = self._ledger
-        bids = self._bids()
-        if changed and self.log.is_enabled_for(logging.DEBUG):
-            shown = {server: bid.shown for server, bid in bids.items()}
-            left = {"left": self._bid_work} if bids and self._policy.knows_sizes else {}
-            self.log.debug("published index", length=ledger.length, **left, index=shown)
         index = _new_index(
             file=self.file,
             repeat=self._must_repeat,
             length=ledger.length,
-            bids={server: (tier, value) for server, (tier, value) in bids.items()},
+            bids={server: (tier, value) for server, (tier, value) in self._bids.items()},
             granted=self.granted.copy(),
             arrived=ledger.arrived,
             done=ledger.done,

@@ -1,7 +1,7 @@
 """A queue's accounts: its length, its arrivals and departures, and the cost incurred."""
 
 import logging
-from collections import deque
+from collections import OrderedDict, deque
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.protocol.messages import MAX_TIMES
@@ -35,10 +35,16 @@ class Ledger:
         """How often a request has found the queue empty."""
         self._started_at = self._accrued_until = self._warn_at = now
         self._cost = 0.0
+        self._arrivals = OrderedDict[str, float]()
+        """When each request in the queue arrived, the oldest first."""
 
     def clock(self, now: float) -> float:
         """Scenario seconds since the queue started."""
         return (now - self._started_at) * self.speedup
+
+    def age(self, now: float) -> float:
+        """Of the oldest request, in scenario seconds."""
+        return (now - next(iter(self._arrivals.values()), now)) * self.speedup
 
     def cost(self, now: float) -> float:
         """The holding cost accrued since the queue started."""
@@ -50,6 +56,7 @@ class Ledger:
         self.arrived += 1
         if self.length < self._limit:
             self.busy_periods += not self.length
+            self._arrivals[request] = now
             self._change_length(+1, now)
             if self._logs_events:
                 self._log_change("arrived", now, request=request, size=size)
@@ -66,6 +73,7 @@ class Ledger:
         time = (now - arrived_at) * self.speedup
         self.done += 1
         self.times.append(time)
+        self._arrivals.pop(request, None)
         self._change_length(-1, now)
         if self._logs_events:
             self._log_change("departed", now, request=request, took=time)
@@ -80,6 +88,7 @@ class Ledger:
 
     def abandon(self, request: str, now: float) -> None:
         """Remove a request without counting it as done, as when its client hangs up."""
+        self._arrivals.pop(request, None)
         self._change_length(-1, now)
         self._log_change("abandoned", now, request=request)
 

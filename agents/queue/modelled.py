@@ -40,6 +40,10 @@ class ModelledTransfer(Transfer):
     def work_left(self) -> float:
         return self._jobs.leader_left
 
+    @property
+    def total_left(self) -> float:
+        return self._jobs.total_left
+
     def sharing(self) -> dict[str, object]:
         job = self._jobs.leader
         guard = {"guard": self._guard} if self._guard else {}

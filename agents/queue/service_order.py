@@ -24,6 +24,7 @@ class ServiceOrder(Generic[T]):
         self._leader_left = 0.0
         self._behind: list[tuple[float, int, float, T]] = []
         self._offset = 0.0
+        self._total_left = 0.0
         self._equal_share = self._guard
         """The fraction of the rate that each request gets; the leader also has all the rest."""
 
@@ -32,6 +33,7 @@ class ServiceOrder(Generic[T]):
 
     def add(self, request: T, size: float) -> None:
         newcomer = next(self._arrivals), request
+        self._total_left = self.total_left + size
         if self._leader is None:
             self._leader, self._leader_left, self._offset = newcomer, size, 0.0
         elif self._by_size and size < self._leader_left:
@@ -51,6 +53,10 @@ class ServiceOrder(Generic[T]):
         return max(self._leader_left, 0) if self._leader else 0.0
 
     @property
+    def total_left(self) -> float:
+        return max(self._total_left, self.leader_left) if self._behind else self.leader_left
+
+    @property
     def work_until_departure(self) -> float:
         """The work that the whole queue must receive for its leader to finish."""
         return self.leader_left / (1 - self._guard + self._equal_share)
@@ -59,9 +65,11 @@ class ServiceOrder(Generic[T]):
         if self._leader is not None:
             self._leader_left -= work * (1 - self._guard + self._equal_share)
             self._offset += work * self._equal_share
+            self._total_left -= work
 
     def advance_leader(self, work: float) -> None:
         self._leader_left -= work
+        self._total_left -= work
 
     def pop_leader(self) -> T:
         finished, self._leader = self.leader, None

@@ -27,7 +27,12 @@ class Transfer:
 
     @property
     def work_left(self) -> float:
-        """In the leader of those requests; zero if there is none. Only `sized` needs it."""
+        """In the leader of those requests; zero if there is none. Only some policies need it."""
+        raise NotImplementedError
+
+    @property
+    def total_left(self) -> float:
+        """The work left in all of those requests. Only a user's own policy needs it."""
         raise NotImplementedError
 
     def sharing(self) -> dict[str, object]:

@@ -103,7 +103,7 @@ class Cluster:
                 "to go back, give the former content a higher revision"
             )
         if differences := ours.differences(running):
-            what = "scenario" if "scenario" in differences else "tuned policy"
+            what = "scenario" if "scenario" in differences else "policy's file"
             raise InputError(f"the {what} has changed, so raise `revision` above {ours.revision}")
         host.check_revision(ours, set(names), now)
 

@@ -52,7 +52,7 @@ TunedOption = Annotated[
         "--policy",
         envvar="WHITTLECDN_POLICY",
         metavar="FILE",
-        help="The file from `tune` that the agents run, if they do, to predict its cost.",
+        help="The policy's file, if the agents run one, to predict its cost.",
     ),
 ]
 

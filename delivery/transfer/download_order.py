@@ -50,6 +50,11 @@ class DownloadOrder:
     def leader(self) -> Download | None:
         return self._ranking[0][-1] if self._ranking else None
 
+    @property
+    def unrequested(self) -> int:
+        """The bytes of all of them, which takes a pass over the queue."""
+        return sum(download.unrequested for download in self._round_robin)
+
     def add(self, download: Download) -> None:
         self._numbers[download] = next(self._arrivals)
         self.update(download)

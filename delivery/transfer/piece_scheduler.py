@@ -69,6 +69,10 @@ class PieceScheduler(Transfer):
         leader = self._waiting.leader
         return leader.unrequested / max(leader.clients, 1) if leader else 0
 
+    @property
+    def total_left(self) -> float:
+        return self._waiting.unrequested
+
     def regrant(self, rates: Mapping[str, float], now: float) -> None:
         for server, flow in self._flows.items():
             flow.on_grant(rates.get(server, 0))

@@ -56,14 +56,14 @@ def compose_file(
     """The text of a file that is to be saved in the current directory."""
     pack = pack or default_pack(scenario)
     chosen = load_live_policy(policy, scenario, lambda text: warnings.warn(text, InputWarning, 2))
-    is_tuned = named_policy(policy) is None
+    policy_file = None if named_policy(policy) else staging.policy_file(policy)
     require_live(chosen)
     is_real = is_servable(scenario)
     if is_real and speedup not in (None, 1):
         raise InputError("--speedup does not apply to real files, which move in real time")
     given = {} if source in SHIPPED else {staging.SCENARIO: Path(source)}
-    if is_tuned:
-        given[staging.POLICY] = Path(policy)
+    if policy_file:
+        given[policy_file] = Path(policy)
     given |= (secrets := _secrets(source, scenario))
     if is_real and (checksums := checksums_file(scenario, source)):
         read_checksums(checksums)
@@ -81,7 +81,7 @@ def compose_file(
         pack=pack,
         scenario=source if source in SHIPPED else f"{staging.INPUTS}/{staging.SCENARIO}",
         policy=chosen.name,
-        tuned=f"{staging.INPUTS}/{staging.POLICY}" if is_tuned else None,
+        policy_file=policy_file and f"{staging.INPUTS}/{policy_file}",
         speedup=speedup or _default_speedup(scenario),
         rate_factor=STEADY_RATE_FACTOR,
         allow_overload=allow_overload,

@@ -12,6 +12,7 @@ from whittlecdn.delivery.contract.checksums import read_checksums
 from whittlecdn.delivery.service.site import is_servable
 from whittlecdn.deploy.compose.containers import SECRETS, containers_for, relocated, secrets_of
 from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.policy_code import is_code
 from whittlecdn.scheduling.policy_file import MAX_POLICY_BYTES
 from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 from whittlecdn.scheduling.storage import read_text, write_atomically
@@ -22,10 +23,15 @@ SCENARIO, POLICY, CHECKSUMS = "scenario.toml", "policy.json", "checksums"
 _MAX_SECRET_BYTES = 10_000_000
 
 
+def policy_file(source: str) -> str:
+    """Its name in the containers. A policy in Python is called after its file."""
+    return f"{Path(source).stem}.py" if is_code(source) else POLICY
+
+
 def stage(given: Path, inputs: Path, pack: int, secrets: Path = Path(SECRETS)) -> None:
     """The scenario goes last, since a change of it starts the reload."""
-    if (given / POLICY).exists():
-        write_atomically(inputs / POLICY, read_text(given / POLICY, MAX_POLICY_BYTES))
+    for policy in [*given.glob(POLICY), *given.glob("*.py")]:
+        write_atomically(inputs / policy.name, read_text(policy, MAX_POLICY_BYTES))
     if (given / SCENARIO).exists():
         scenario = load_scenario(given / SCENARIO)
         for name in (name for files in secrets_of(scenario).values() for name in files.values()):

@@ -95,6 +95,8 @@ def central_plan(scenario: Scenario, policy: Policy, most_states: int | None) ->
     """The plan of `optimal` or `balanced-fair`, for the simulator to follow."""
     if scenario.limits_clients:
         raise NotSolvableError(f"{policy.name} is defined only for clients without a rate limit")
+    if scenario.outages:
+        raise NotSolvableError(f"{policy.name} is defined only for servers that stay up")
     try:
         settled = settle(scenario, policy, most_states or MAX_STATES)
     except NotSolvableError as error:

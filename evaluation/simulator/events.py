@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from whittlecdn.evaluation.compiled import compiled, inlined, widened
+from whittlecdn.evaluation.simulator.bidding import delist, enlist, send_bids
 from whittlecdn.evaluation.simulator.lanes import finish, join, reschedule
-from whittlecdn.evaluation.simulator.lending import settle, share_among_connections, unsettle
+from whittlecdn.evaluation.simulator.lending import return_grants
 from whittlecdn.evaluation.simulator.lookahead import (
     FEWEST_FILE_TYPES,
     look_ahead,
@@ -14,12 +15,16 @@ from whittlecdn.evaluation.simulator.lookahead import (
     soon_to_arrive,
     soon_to_depart,
 )
-from whittlecdn.evaluation.simulator.rules import announce, least_connected, log_work_left
+from whittlecdn.evaluation.simulator.rules import follow_plan, hear, least_connected
+from whittlecdn.evaluation.simulator.spare_rate import settle, share_among_connections, unsettle
 from whittlecdn.evaluation.simulator.state import (
     BUCKETS,
     FIRST_BUCKET,
+    INDEX_FAILED,
     LEAST_CONNECTIONS,
     NONE,
+    NOTICES_FULL,
+    PLAN,
     Record,
     SimulatorState,
 )
@@ -31,52 +36,79 @@ from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, SHORTEST_TIME
 def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, until: float) -> int:
     """Carry out every event up to `until`, with arrivals from the block given.
 
-    Returns NONE, or stops early and returns a file type that has reached the end of its tables.
+    Returns NONE, or why it stopped early: a file type at the end of its tables, or a code.
     """
     run = state.run[0]
-    large = run.rule < LEAST_CONNECTIONS and len(state.queues) >= FEWEST_FILE_TYPES
+    pooled = run.rule < LEAST_CONNECTIONS
+    large = pooled and len(state.queues) >= FEWEST_FILE_TYPES
     upcoming = (0, 0, 0, 0)
-    while True:
+    while run.notices_end + run.most_replicas <= len(state.notices):
         departure = state.calendar[1].time
         arrival = times[run.next_arrival] if run.next_arrival < len(times) else np.inf
         in_flight = run.next_notice < run.notices_end
         notice = state.notices[run.next_notice].time if in_flight else np.inf
-        now = min(departure, arrival, notice)
+        stale = run.now if run.next_stale < len(state.stale) else np.inf
+        now = min(departure, arrival, notice, stale)
         if now > until or now == np.inf:
             return NONE
-        run.now = now
+        run.now, file = now, NONE
 
-        if now == notice:
-            file = widened(state.notices[run.next_notice].file)
-            length = widened(state.notices[run.next_notice].length)
-            log_work = state.notices[run.next_notice].log_work
-            run.next_notice += 1
-        else:
-            if now == departure:
+        if now < notice:
+            if now == stale:
+                file, change = _refresh(state), 0
+            elif now == departure:
                 file, change = _depart(state, state.calendar[1].lane), -1
             else:
                 file, change = files[run.next_arrival], 1
                 _arrive(state, file, sizes[run.next_arrival])
             length = _resize(state, file, change)
-            log_work = log_work_left(state, file) if run.knows_sizes else 0
-
-        if run.rule < LEAST_CONNECTIONS:
-            if now == notice or run.delay == 0:
-                announce(state, file, length, log_work)
-            else:
-                sent = state.notices[run.notices_end]
-                sent.time, sent.file, sent.length = now + run.delay, file, length
-                sent.log_work = log_work
-                run.notices_end += 1
-            if run.limits_clients:
-                unsettle(state, file)
-                settle(state)
+            if pooled and not _publish(state, file, run.lends and change < 0 and not length):
+                return INDEX_FAILED
+        if pooled:
+            _deliver_notices(state)
         reschedule(state)
-        if large:
+        if large and file != NONE:
             soon = soon_to_arrive(state, files) if now == arrival else soon_to_depart(state, file)
             upcoming = look_ahead(state, soon, upcoming)
-        if length == state.queues[file].max_length:
+        if file != NONE and state.queues[file].length == state.queues[file].max_length:
             return int(file)
+    return NOTICES_FULL
+
+
+@inlined
+def _publish(state: SimulatorState, file: int, returns_grants: bool) -> bool:
+    if returns_grants:
+        return_grants(state, state.queues[file])
+    if state.run[0].limits_clients:
+        unsettle(state, file)
+    return send_bids(state, file, returns_grants)
+
+
+@inlined
+def _deliver_notices(state: SimulatorState) -> None:
+    run = state.run[0]
+    while run.next_notice < run.notices_end and state.notices[run.next_notice].time <= run.now:
+        hear(state, state.notices[run.next_notice])
+        run.next_notice += 1
+    if run.next_notice == run.notices_end:
+        run.next_notice = run.notices_end = 0
+    if run.rule == PLAN:
+        follow_plan(state)
+    if run.limits_clients:
+        settle(state)
+
+
+@inlined
+def _refresh(state: SimulatorState) -> int:
+    """Take the next file type whose servers have changed. With pooling, its bids do the rest."""
+    run = state.run[0]
+    file: int = state.stale[run.next_stale]
+    run.next_stale += 1
+    if run.rule >= LEAST_CONNECTIONS:
+        queue = state.queues[file]
+        for replica in range(queue.first_replica, queue.first_replica + queue.replicas):
+            share_among_connections(state, state.lane_of_replica[replica])
+    return file
 
 
 @inlined
@@ -92,6 +124,8 @@ def _arrive(state: SimulatorState, file: int, size: float) -> None:
         run.free_request = state.requests[number].left
     request = state.requests[number]
     request.arrived, request.size, request.file = run.now, size, file
+    if run.has_own_index:
+        enlist(state, queue, number)
     if run.rule < LEAST_CONNECTIONS:
         join(state, file, number)
     else:
@@ -108,6 +142,13 @@ def _depart(state: SimulatorState, lane: int) -> int:
     request.left, run.free_request = run.free_request, number
     if run.rule >= LEAST_CONNECTIONS:
         _connect(state, lane, -1)
+    if run.has_own_index:
+        delist(state, request)
+    if len(state.finished):
+        row = state.finished[run.finished_end]
+        row.arrived, row.departed = request.arrived, run.now
+        row.size, row.file = request.size, request.file
+        run.finished_end += 1
     if request.arrived >= run.timed_from:
         _record_time(state, request)
     return widened(request.file)
@@ -123,7 +164,7 @@ def _connect(state: SimulatorState, lane: int, change: int) -> None:
 @inlined
 def _resize(state: SimulatorState, file: int, change: int) -> int:
     run, queue = state.run[0], state.queues[file]
-    run.events += 1
+    run.events += abs(change)
     queue.cost += queue.cost_rate * (run.now - queue.since)
     queue.since = run.now
     length: int = queue.length + change

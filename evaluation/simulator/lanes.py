@@ -26,6 +26,7 @@ def touch(run: Record, lanes: Array, number: int) -> Record:
         elapsed = (run.now - lane.since) * (lane.count > 0)
         lane.work_left -= lane.speed * elapsed
         lane.offset += lane.follower_speed * elapsed
+        lane.served += lane.rate * elapsed
         lane.busy += elapsed
         lane.since = run.now
         lane.touched = True
@@ -99,7 +100,8 @@ def join(state: SimulatorState, lane_number: int, number: int) -> None:
     lane, work = touch(run, state.lanes, lane_number), requests[number].size
     lane.count += 1
     if lane.count == 1:
-        lane.leader, lane.work_left, lane.offset = number, work, 0.0
+        lane.leader, lane.work_left = number, work
+        lane.offset = lane.served = 0.0
     elif not run.shortest_first:
         _follow(requests[number], lane, work)
         if lane.followers == NONE:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from whittlecdn.evaluation.compiled import inlined, widened
-from whittlecdn.evaluation.simulator.lanes import first_work_left, set_rate
-from whittlecdn.evaluation.simulator.lending import unsettle_server
+from whittlecdn.evaluation.simulator.lanes import set_rate
+from whittlecdn.evaluation.simulator.lending import lend, note_bid
+from whittlecdn.evaluation.simulator.spare_rate import unsettle_server
 from whittlecdn.evaluation.simulator.state import (
-    KEYS_PER_UNIT,
     NO_BID,
     NONE,
     PLAN,
-    RANDOM,
     SMALLEST_BID,
     SPLIT,
     TWO_CHOICES,
@@ -18,43 +17,55 @@ from whittlecdn.evaluation.simulator.state import (
     Record,
     SimulatorState,
 )
-from whittlecdn.scheduling.bids import LEAST_WORK
+from whittlecdn.scheduling import idle
+
+_count_bid = inlined(idle.count_bid)
+_WHILE_DOWN = 2**32
+"""A server that is down counts as having this many more connections."""
 
 
 @inlined
-def log_work_left(state: SimulatorState, file: int) -> int:
-    """What `Bid.per` adds to a queue's bids now, under a policy that knows sizes."""
-    if not state.lanes[file].count:
-        return 0
-    return widened(np.rint(np.log(max(first_work_left(state, file), LEAST_WORK)) * KEYS_PER_UNIT))
+def hear(state: SimulatorState, notice: Record) -> None:
+    """A server learns a queue's new bid, and allots its rate anew."""
+    run, slot = state.run[0], state.slots[notice.slot]
+    server = state.servers[slot.server]
+    is_idle = server.serving == NONE
+    if run.reads_idle and _count_bid(state.meters[slot.server], is_idle, run.now):
+        _tell_idle(state, widened(server.serving))
+    is_returned = notice.emptied and server.serving == notice.slot and run.rule != SPLIT
+    unused = run.now - server.used_until if is_idle or is_returned else 0.0
+    if run.lends:
+        note_bid(state, notice)
+    starts_or_stops = slot.bid == NO_BID or notice.bid == NO_BID
+    slot.bid = notice.bid
 
-
-@inlined
-def announce(state: SimulatorState, file: int, length: int, log_work: int) -> None:
-    """A queue's servers learn its new bids, and allot their rates anew."""
-    run, queue, slots = state.run[0], state.queues[file], state.slots
-    starts_or_stops = min(queue.announced, length) <= 0
-    queue.announced = length
-    bids = queue.table + length * (queue.replicas + 1) + 1
-    for replica in range(queue.replicas):
-        number = state.slot_of_replica[queue.first_replica + replica]
-        slot = slots[number]
-        server = state.servers[slot.server]
-        slot.bid = state.tables[bids + replica] + log_work
-        if run.rule == SMALLEST_BID or run.rule == RANDOM:
-            chosen = _smallest(slots, server) if run.rule == SMALLEST_BID else _any(state, server)
-            if chosen != server.serving:
-                if server.serving != NONE:
-                    _grant(state, widened(server.serving), 0.0)
-                if chosen != NONE:
-                    _grant(state, chosen, server.rate)
-                server.serving = chosen
-        elif run.rule == SPLIT and starts_or_stops:
-            _split(state, server)
-        if run.limits_clients:
-            unsettle_server(state, server)
     if run.rule == PLAN:
-        _follow_plan(state)
+        state.queues[slot.file].announced = notice.length
+    elif run.rule != SPLIT:
+        _choose(state, server, starts_or_stops, unused)
+    elif starts_or_stops:
+        server.serving = _smallest(state.slots, server)
+        _split(state, server, 1.0, unused)
+    if run.limits_clients:
+        unsettle_server(state, server)
+
+
+@inlined
+def _choose(state: SimulatorState, server: Record, starts_or_stops: bool, unused: float) -> None:
+    """Under the rules that serve one queue at a time."""
+    run, former = state.run[0], widened(server.serving)
+    chosen = _smallest(state.slots, server) if run.rule == SMALLEST_BID else _any(state, server)
+    server.serving = chosen
+    if run.floor and (starts_or_stops or chosen != former):
+        _split(state, server, run.floor, unused)
+    if chosen == former:
+        return
+    server.used_until = run.now - unused
+    for number, rate in (former, 0.0), (chosen, server.rate):
+        if number != NONE and not run.floor:
+            _grant(state, number, rate, unused)
+        if run.reads_idle:
+            _tell_idle(state, number)
 
 
 @inlined
@@ -67,8 +78,8 @@ def least_connected(state: SimulatorState, queue: Record) -> int:
     best, fewest, tied = NONE, NO_BID, 0
     for candidate in range(candidates):
         replica = queue.first_replica + (first + candidate * step) % queue.replicas
-        server = state.slots[state.slot_of_replica[replica]].server
-        count = state.servers[server].connections
+        server = state.servers[state.slots[state.slot_of_replica[replica]].server]
+        count = server.connections + (0 if server.rate else _WHILE_DOWN)
         if count < fewest:
             best, fewest, tied = replica, count, 1
         elif count == fewest:
@@ -79,10 +90,22 @@ def least_connected(state: SimulatorState, queue: Record) -> int:
 
 
 @inlined
-def _grant(state: SimulatorState, number: int, rate: float) -> None:
+def _tell_idle(state: SimulatorState, number: int) -> None:
+    """A queue hears how idle a server has been with each grant that it gains, keeps or loses."""
+    if number != NONE:
+        slot, replica = state.slots[number], state.offers[number].replica
+        share = state.meters[slot.server].share
+        state.queues[slot.file].heard_news |= share != state.heard_idle[replica]
+        state.heard_idle[replica] = share
+
+
+@inlined
+def _grant(state: SimulatorState, number: int, rate: float, unused: float) -> None:
     run = state.run[0]
     if run.limits_clients:
         state.offers[number].granted = rate
+    elif run.lends:
+        lend(state, number, rate, unused)
     else:
         set_rate(run, state.lanes, state.slots[number], rate)
 
@@ -115,8 +138,8 @@ def _any(state: SimulatorState, server: Record) -> int:
 
 
 @inlined
-def _split(state: SimulatorState, server: Record) -> None:
-    """`policies.shares`, compiled."""
+def _split(state: SimulatorState, server: Record, part: float, unused: float) -> None:
+    """`policies.shares` for that part of the rate. The rest goes to the queue that it serves."""
     run = state.run[0]
     total, count = 0.0, 0
     for number in range(server.first, server.end):
@@ -125,16 +148,17 @@ def _split(state: SimulatorState, server: Record) -> None:
             count += 1
     for number in range(server.first, server.end):
         slot = state.slots[number]
-        share = slot.weight / total if total else 1 / count
-        _grant(state, number, server.rate * share if _eligible(run, slot) else 0.0)
+        share = part * (slot.weight / total if total else 1 / count)
+        share += (1 - part) * (number == server.serving)
+        _grant(state, number, server.rate * share if _eligible(run, slot) else 0.0, unused)
 
 
 @inlined
-def _follow_plan(state: SimulatorState) -> None:
+def follow_plan(state: SimulatorState) -> None:
     """Past the lengths that the plan covers, the longest queue is served, which is stable."""
     row, covered = 0, True
     for file in range(len(state.queues)):
-        length = max(state.queues[file].announced, 0)
+        length = state.queues[file].announced
         covered &= length < state.plan_shape[file]
         row = row * state.plan_shape[file] + length
     for replica in range(len(state.slots)):
@@ -145,7 +169,7 @@ def _follow_plan(state: SimulatorState) -> None:
         else:
             server = state.servers[slot.server]
             rate = server.rate if number == _smallest(state.slots, server) else 0.0
-        _grant(state, number, rate)
+        _grant(state, number, rate, 0.0)
 
 
 @inlined

@@ -39,6 +39,7 @@ export function serverTable(snapshot) {
     ["name", "Server", (row) => agentButton("server", row.name)],
     [null, links, (row) => (row.up ? choice(row) : absent(snapshot))],
     ["utilisation", "Utilisation", (row) => [percent(row.utilisation), bar(row.utilisation)]],
+    ["idle", "Idle share", (row) => (row.idle == null ? "–" : percent(row.idle))],
   ]);
 }
 

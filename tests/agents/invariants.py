@@ -25,7 +25,7 @@ class Invariants:
         self._rates = {}
         self._heard_at = defaultdict(dict)
         self._requests = defaultdict(set)
-        self._counts, self._work_left = {}, {}
+        self._counts, self._work_left, self._published = {}, {}, {}
         network.on_deliver.append(self._note_delivery)
         network.on_step.append(self._check_step)
 
@@ -47,6 +47,9 @@ class Invariants:
             if "/server/grant/" in topic:
                 for grant in json.loads(payload)["messages"]:
                     self._check_grant(servers[grant["server"]], grant)
+            elif "/queue/index/" in topic:
+                index = json.loads(payload)["messages"][-1]
+                self._published[incarnation, index["file"]] = index["bids"]
         for server in servers.values():
             self._rates[server] = server.rate
             self._check_total(server, server.rate)
@@ -87,10 +90,13 @@ class Invariants:
                 assert set(counted) <= set(waiting), "an empty queue holds a server"
                 assert sum(counted.values()) >= bool(waiting) * server.rate * (1 - SLACK), "idle"
             if waiting and policy.rule is Rule.SMALLEST_BID:
-                tables = {f: policy.bids(Replica.of(scenario, f, name)) for f in waiting}
-                bids = {
-                    f: policy.bid(tables[f], queues[f].transfer.ready, self._work_left[queues[f]])
-                    for f in waiting
-                }
-                best = min(waiting, key=bids.get)
+                best = min(waiting, key=lambda f, name=name: self._bid(queues[f], name))
                 assert list(counted) == [best], "not serving the smallest index"
+
+    def _bid(self, queue, server):
+        policy, scenario = self.network.cluster.policy, self.network.cluster.scenario
+        replica = Replica.of(scenario, queue.file, server)
+        if policy.weighs_idle(replica):  # It depends on which grants have reached the queue.
+            (node,) = (node for node in self.network.nodes if queue in node.agents)
+            return tuple(self._published[node.host.identity.incarnation, queue.file][server])
+        return policy.bid(policy.bids(replica), queue.transfer.ready, self._work_left[queue])

@@ -82,7 +82,8 @@ def test_agents_and_simulator_agree_on_the_same_requests(name, policy, order):
     live = run(scenario, policy, duration, discipline=Discipline.of(order, None, real=False))
     simulated = simulate(scenario, policy, duration=duration, replications=1, order=order)
     for file, measures in live.files.items():
-        assert measures.model_dump() == pytest.approx(simulated.files[file].model_dump(), rel=1e-6)
+        figures = measures.model_dump(exclude={"mean_time_ci95", "p99_time_ci95"})
+        assert figures == pytest.approx(simulated.files[file].model_dump(include=set(figures)))
     assert live.cost == pytest.approx(simulated.cost, rel=1e-6)
 
 

@@ -134,9 +134,10 @@ def test_a_scenario_that_serves_files_is_simulated_as_it_is_served():
     assert [(run.order, run.guard) for run in runs] == [("shortest", 0.25), ("shortest", 0.05)]
 
 
-def test_a_delay_holds_back_a_request_that_finds_its_servers_idle():
-    run = simulate(one_queue(), workload=Listed([(1.0, 0, 2.0), (50.0, 0, 2.0)]), delay=0.25)
-    assert run.mean_time == pytest.approx(2.25)
+@pytest.mark.parametrize(("size", "time"), [(2.0, 2.0), (0.1, 0.25)])
+def test_an_idle_server_lends_a_request_the_time_of_the_delay(size, time):
+    run = simulate(one_queue(), workload=Listed([(1.0, 0, size), (50.0, 0, size)]), delay=0.25)
+    assert run.mean_time == pytest.approx(time)
 
 
 def test_a_flash_crowd_costs_what_its_backlog_does():
@@ -259,7 +260,10 @@ def test_a_run_without_requests_says_so(policy):
         ({"order": "fifo", "guard": 0.1}, "only to the order shortest"),
         ({"policy": "whitle"}, "did you mean 'whittle'"),
         ({"policy": "optimal"}, "too large"),
-        ({"policy": Policy.from_index("mine", lambda *_: math.nan)}, "mine: the index of f1"),
+        (
+            {"policy": Policy.from_index("mine", lambda *_: math.nan)},
+            r"mine: the index of f\d+ .* nan",
+        ),
     ],
 )
 def test_bad_options_name_their_cause(options, cause):

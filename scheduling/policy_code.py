@@ -1,0 +1,74 @@
+"""A policy in a Python file. The file that the user names is the only code that is ever run."""
+
+import hashlib
+import sys
+import types
+from pathlib import Path
+from typing import Self
+
+from whittlecdn.scheduling.bids import Replica
+from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.fields import check_name
+from whittlecdn.scheduling.policies import POLICIES, Policy
+from whittlecdn.scheduling.storage import read_text
+from whittlecdn.scheduling.tuned import TUNED
+from whittlecdn.scheduling.user_index import IndexFunction, PolicyError, QueueState, described
+
+MAX_CODE_BYTES = 1_000_000
+
+
+def is_code(source: str | Path) -> bool:
+    return Path(source).suffix.lower() == ".py"
+
+
+def load_code(path: Path) -> Policy:
+    """The policy is called after the file."""
+    text = read_text(path, MAX_CODE_BYTES)
+    name = check_name(path.name if path.stem in {*POLICIES, TUNED} else path.stem)
+    fingerprint = hashlib.sha256(text.strip().encode()).hexdigest()[:12]
+    return Policy.from_function(_FileFunction(str(path), text), name, fingerprint)
+
+
+class _FileFunction:
+    """A file's index function. It is pickled as its text, since no other process can import it."""
+
+    def __init__(self, filename: str, text: str) -> None:
+        self._source = filename, text
+        self.__wrapped__ = _index_in(_run(filename, text), filename)
+
+    def __call__(self, replica: Replica, queue: QueueState) -> float | None:
+        return self.__wrapped__(replica, queue)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
+        return type(self), self._source
+
+    def reloaded(self) -> Self:
+        return type(self)(*self._source)
+
+
+def _run(filename: str, text: str) -> types.ModuleType:
+    module = types.ModuleType("whittlecdn_policy")
+    module.__file__ = filename
+    # A dataclass looks its module up by name.
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(text, filename, "exec", dont_inherit=True), vars(module))
+    except SyntaxError as error:
+        place = f"{error.filename or filename}, line {error.lineno or 1}"
+        raise PolicyError(f"{place}: {type(error).__name__}: {error.msg}") from None
+    except (Exception, SystemExit) as error:
+        complaint = described(error)
+        raise PolicyError(
+            complaint if complaint.startswith(filename) else f"{filename}: {complaint}"
+        ) from None
+    return module
+
+
+def _index_in(module: types.ModuleType, filename: str) -> IndexFunction:
+    policy, index = getattr(module, "policy", None), getattr(module, "index", None)
+    if isinstance(policy, Policy) and policy.index:
+        return policy.index.function
+    if not callable(index):
+        raise InputError(f"{filename}: it must define a function `index(replica, queue)`")
+    function: IndexFunction = index
+    return function

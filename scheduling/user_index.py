@@ -1,0 +1,139 @@
+"""A user's own function `index(replica, queue)`: what it sees, and how its failures are told."""
+
+import math
+import sys
+import traceback
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, NoReturn, Self, cast
+
+import numpy as np
+
+from whittlecdn.scheduling.arrays import Floats
+from whittlecdn.scheduling.bids import PLAIN_TIER, BidTable, Replica
+from whittlecdn.scheduling.errors import InputError, quoted
+
+DECLINED = math.inf
+# Indices that are equal on paper must tie, whatever floats made of them.
+_DIGITS = 12
+_LONGEST_COMPLAINT = 300
+_PACKAGE = Path(__file__).parents[1]
+
+
+class QueueState(NamedTuple):
+    """What a queue knows as a request arrives or departs. Times are in scenario seconds."""
+
+    length: int
+    left: float
+    """The work left in the leading request."""
+    total_left: float
+    oldest: float
+    """When the oldest request arrived."""
+    time: float
+    rates: Mapping[str, float]
+    """Of its live servers."""
+    idle: Mapping[str, float]
+    """For each of those, the fraction of the recent past in which no queue wanted it."""
+
+    @property
+    def age(self) -> float:
+        return self.time - self.oldest
+
+
+IndexFunction = Callable[[Replica, QueueState], float | None]
+
+
+class PolicyError(InputError):
+    """A user's policy raised an exception, or gave something that is no index."""
+
+
+class BeyondLengthsError(InputError):
+    """A user's policy reads more of a queue than its length, so no table can stand for it."""
+
+
+@dataclass(frozen=True, eq=False)
+class UserIndex:
+    """Calls the function, and gives a float or raises `PolicyError`, whatever the function does."""
+
+    name: str
+    function: IndexFunction
+
+    def __call__(self, replica: Replica, queue: QueueState) -> float:
+        try:
+            value = self.function(replica, queue)
+            if value is None:
+                return DECLINED
+            if hasattr(value, "__float__") and not math.isnan(value):
+                return max(float(f"{float(value):.{_DIGITS}g}"), -sys.float_info.max)
+            complaint = f"it returned {quoted(value)}, where a number or None was expected"
+        except (Exception, SystemExit) as error:
+            complaint = described(error)
+        raise PolicyError(
+            f"policy {self.name}: the index of {replica.file} on {replica.server} failed "
+            f"at length {queue.length}: {complaint}"
+        )
+
+    def at_length(self, replica: Replica, length: int) -> float:
+        """Raises `BeyondLengthsError` if the index depends on more."""
+        queue = _LengthOnly(length, replica.rates)
+        try:
+            value = self(replica, cast(QueueState, queue))
+        except _WithheldError:
+            value = math.nan
+        # Asking the queue also catches a function that swallows every exception.
+        if queue.withheld:
+            raise BeyondLengthsError(f"{self.name} reads queue.{queue.withheld}")
+        return value
+
+    def table(self, replica: Replica) -> BidTable:
+        def compute(upto: int) -> Floats:
+            return np.array([self.at_length(replica, x) for x in range(1, upto + 1)])
+
+        return BidTable(PLAIN_TIER, compute)
+
+    def afresh(self) -> Self:
+        """Without what it has stored in earlier calls, if it comes from a file."""
+        reloaded = getattr(self.function, "reloaded", None)
+        return type(self)(self.name, reloaded()) if reloaded else self
+
+
+@dataclass(frozen=True)
+class OfLength:
+    """Makes an index function of `index(replica, length)`."""
+
+    __wrapped__: Callable[[Replica, int], float | None]
+
+    def __call__(self, replica: Replica, queue: QueueState) -> float | None:
+        return self.__wrapped__(replica, queue.length)
+
+
+def described(error: BaseException) -> str:
+    """An exception in a user's code, with the last line of theirs that it passed through."""
+    text = f"{type(error).__name__}: {error}".rstrip(": ")[:_LONGEST_COMPLAINT]
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = next((frame.filename for frame in frames if not _is_ours(frame.filename)), None)
+    lines = [frame.lineno for frame in frames if frame.filename == theirs]
+    return f"{theirs}, line {lines[-1]}: {text}" if lines else text
+
+
+def _is_ours(filename: str) -> bool:
+    return Path(filename).parent in {_PACKAGE / "scheduling", _PACKAGE / "evaluation/simulator"}
+
+
+class _WithheldError(BaseException):
+    """Not an `Exception`, so that it passes through the user's handlers."""
+
+
+class _LengthOnly:
+    """Stands for a `QueueState` of which only the length is known."""
+
+    def __init__(self, length: int, rates: Mapping[str, float]) -> None:
+        self.length, self.rates = length, rates
+        self.withheld: str | None = None
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if not hasattr(QueueState, name):
+            raise AttributeError(f"'QueueState' object has no attribute {name!r}")
+        self.withheld = self.withheld or name
+        raise _WithheldError
