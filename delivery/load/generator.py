@@ -47,6 +47,7 @@ class HttpLoadGenerator:
         self._speedup = cluster.speedup
         self._log = cluster.log.bind(agent=_SENDER)
         self._plan, self._url, self._files = plan, url, cluster.scenario.files
+        self._scenario = cluster.scenario
         self._policy = "unknown"
         self._started_at = self._ended_at = clock()
         self._tallies = {name: FileTally() for name in cluster.scenario.files}
@@ -151,7 +152,7 @@ class HttpLoadGenerator:
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
             tally.done += 1
             if target.time >= self._plan.window.warmup:
-                batch = batch_of(target.time, self._plan.window, self._cluster.scenario)
+                batch = batch_of(target.time, self._plan.window, self._scenario)
                 tally.times[batch].add(time)
         elif status == HTTPStatus.SERVICE_UNAVAILABLE:
             tally.refused += 1

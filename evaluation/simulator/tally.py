@@ -40,7 +40,11 @@ class Timings(NamedTuple):
         return cls(state.queues["total_time"].copy(), state.times.copy(), by_file.copy())
 
     def since(self, earlier: Self) -> Self:
-        return self._make(now - then for now, then in zip(self, earlier, strict=True))
+        return type(self)(
+            self.totals - earlier.totals,
+            self.histogram - earlier.histogram,
+            self.file_histograms - earlier.file_histograms,
+        )
 
     @property
     def counts(self) -> Ints:
