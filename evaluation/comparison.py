@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Unpack
 
 from whittlecdn.evaluation.bound import Bound, lower_bound
 from whittlecdn.evaluation.cache_savings import CacheSavings, cache_savings
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed, by_client_speed
+from whittlecdn.evaluation.contenders import contenders
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
 from whittlecdn.evaluation.growth import Stability
@@ -17,7 +17,6 @@ from whittlecdn.evaluation.inputs import (
     PolicyLike,
     Progress,
     ScenarioLike,
-    as_policy,
     as_scenario,
     quietly,
     stage,
@@ -32,21 +31,19 @@ from whittlecdn.evaluation.simulation import (
     showing_options,
 )
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
-from whittlecdn.evaluation.tuning import check_budget, tune
 from whittlecdn.evaluation.verdict import recommended, verdict
-from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically
 from whittlecdn.scheduling.tuned import TUNED
-from whittlecdn.scheduling.units import seconds
 from whittlecdn.workload.result import TIMES
 from whittlecdn.workload.trace import Trace
 
 EVERY_POLICY = (TUNED, *POLICIES)
 
-# Where the progress bar stands when tuning ends, and when the policies have all been run.
-_TUNING_SHARE, _VERDICT_FROM = 0.4, 0.85
+_VERDICT_FROM = 0.85
+"""Where the progress bar stands when the policies have all been run."""
 
 
 class Comparison(Ranking):
@@ -81,25 +78,7 @@ def compare(
 ) -> Comparison:
     """Takes what `simulate` takes. The name "tuned" stands for tuning now, within `budget`."""
     experiment = Experiment.of(as_scenario(scenario), **options)
-    scenario = experiment.scenario
-    wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
-    if not wanted:
-        raise InputError("there is no policy to compare")
-    chosen = [as_policy(given, scenario) for given in wanted if not _means_tune(given)]
-    skipped, warnings, start = {}, [], 0.0
-    if len(chosen) < len(wanted):
-        check_budget(seconds(budget, "the budget"))
-        start = _TUNING_SHARE
-        try:
-            bar = stage(progress, 0, start)
-            discipline = asdict(experiment.discipline)
-            tuning = tune(scenario, budget=budget, seed=experiment.seed, progress=bar, **discipline)
-            chosen.append(tuning.policy)
-            warnings = [f"{TUNED}: {warning}." for warning in tuning.warnings]
-        except (InputError, RunError) as error:
-            skipped[TUNED] = str(error)
-
-    named = _named(chosen)
+    named, skipped, warnings, start = contenders(experiment, policies, budget, progress)
     bar = stage(progress, start, _VERDICT_FROM)
     experiment, found = _entries(experiment, [*named.values(), LOAD_BALANCER], bar)
     entries = {}
@@ -178,19 +157,6 @@ def _bound(experiment: Experiment, entries: Iterable[Entry]) -> Bound | None:
     # An exact cost is of the long run, so it can be under the bound of a short, unlucky one.
     exact = [entry.cost for entry in entries if entry.method == "exact" and entry.cost is not None]
     return bound.model_copy(update={"cost": min([bound.cost, *exact])})
-
-
-def _means_tune(given: PolicyLike) -> bool:
-    return isinstance(given, str) and given.lower() == TUNED
-
-
-def _named(policies: list[Policy]) -> dict[str, Policy]:
-    """Different policies of one name, such as two tuned files, are numbered in the order given."""
-    named: dict[str, Policy] = {}
-    for policy in dict.fromkeys(policies):
-        earlier = sum(other.name == policy.name for other in named.values())
-        named[f"{policy.name} ({earlier + 1})" if earlier else policy.name] = policy
-    return named
 
 
 def _entries(
