@@ -1,4 +1,4 @@
-"""The options that `simulate` and `compare` share: which requests, and how they are served."""
+"""The options that `simulate`, `compare` and `sweep` share: the requests, and their service."""
 
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,6 +22,14 @@ from whittlecdn.workload.requests import DEFAULT_SEED
 if TYPE_CHECKING:
     from whittlecdn.scheduling.scenario import Scenario
 
+PoliciesOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--policy",
+        metavar="POLICY",
+        help="Run only these: names, files from `tune`, or `tuned` to tune now. Repeat it.",
+    ),
+]
 ReplicationsOption = Annotated[
     int | None,
     typer.Option("--replications", help="Independent runs. Default: 10, or 1 of a trace."),
@@ -45,8 +53,8 @@ DelayOption = Annotated[
 
 
 @dataclass(frozen=True)
-class ExperimentFlags:
-    """The command line's form of `evaluation.simulation.ExperimentOptions`."""
+class RunFlags:
+    """The command line's form of `evaluation.simulation.RunOptions`."""
 
     duration: DurationOption = None
     warmup: WarmupOption = None
@@ -57,9 +65,6 @@ class ExperimentFlags:
     order: OrderOption = None
     guard: GuardOption = None
     floor: FloorOption = None
-    client_rate: ClientRateOption = None
-    delay: DelayOption = 0.0
-    allow_overload: AllowOverloadOption = False
 
     def keywords(self, scenario: "Scenario") -> dict[str, Any]:
         """This reads the traces, if there are any."""
@@ -68,4 +73,13 @@ class ExperimentFlags:
         return keywords | {"workload": workload}
 
 
-with_experiment = option_group(ExperimentFlags)
+@dataclass(frozen=True)
+class ExperimentFlags(RunFlags):
+    """The command line's form of `evaluation.simulation.ExperimentOptions`."""
+
+    client_rate: ClientRateOption = None
+    delay: DelayOption = 0.0
+    allow_overload: AllowOverloadOption = False
+
+
+with_run, with_experiment = option_group(RunFlags), option_group(ExperimentFlags)

@@ -23,6 +23,7 @@ from whittlecdn.cli.commands import (
     serve,
     simulate,
     solve,
+    sweep,
     tune,
 )
 from whittlecdn.scheduling.errors import InputError, RunError
@@ -58,7 +59,7 @@ app = typer.Typer(
 )
 for module in (
     *(run, serve, cache, compose, hosts, load, monitor),
-    *(compare, solve, simulate, tune, index),
+    *(compare, sweep, solve, simulate, tune, index),
     *(check, fit, generate),
 ):
     for command in module.app.registered_commands:

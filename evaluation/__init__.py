@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from whittlecdn.evaluation.inputs import load_trace
     from whittlecdn.evaluation.simulation import Simulation, simulate
     from whittlecdn.evaluation.solution import Solution, solve
+    from whittlecdn.evaluation.sweeping import Sweep, sweep
     from whittlecdn.evaluation.tuning import Tuning, tune
     from whittlecdn.scheduling.errors import InputError, RunError
     from whittlecdn.scheduling.policies import Policy
@@ -26,12 +27,14 @@ __all__ = [
     "Scenario",
     "Simulation",
     "Solution",
+    "Sweep",
     "Tuning",
     "compare",
     "load_scenario",
     "load_trace",
     "simulate",
     "solve",
+    "sweep",
     "tune",
 ]
 
@@ -43,12 +46,14 @@ _HOMES = {
     "Scenario": "scheduling.scenario",
     "Simulation": "evaluation.simulation",
     "Solution": "evaluation.solution",
+    "Sweep": "evaluation.sweeping",
     "Tuning": "evaluation.tuning",
     "compare": "evaluation.comparison",
     "load_scenario": "scheduling.scenario_file",
     "load_trace": "evaluation.inputs",
     "simulate": "evaluation.simulation",
     "solve": "evaluation.solution",
+    "sweep": "evaluation.sweeping",
     "tune": "evaluation.tuning",
 }
 

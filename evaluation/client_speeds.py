@@ -1,11 +1,10 @@
 """How much of a policy's gain over a load balancer is left when clients are slower."""
 
-from dataclasses import replace
-
 from pydantic import BaseModel, ConfigDict
 
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.simulation import Experiment
+from whittlecdn.evaluation.sweeps.grid import Setting
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
@@ -44,7 +43,7 @@ def by_client_speed(
     found = [unlimited]
     for number, speed in enumerate(speeds, start=1):
         rate = speed * server_rate
-        limited = replace(experiment, scenario=scenario.with_client_rate(rate))
+        limited = Setting(client_rate=rate).applied_to(experiment)
         theirs, ours = (limited.run(each).mean_time for each in (LOAD_BALANCER, policy))
         if theirs and ours:
             found.append(

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypedDict, TypeVar, Unpack
+from typing import Any, Self, TypedDict, TypeVar, Unpack, get_args
 
 import numpy as np
 from pydantic import Field
@@ -87,8 +87,8 @@ Outcome = Simulation | NotSolvableError | RunError
 """A policy's run, or why it has none."""
 
 
-class ExperimentOptions(TypedDict, total=False):
-    """The keywords that `simulate` and `compare` pass on to `Experiment.of`, for type checkers."""
+class RunOptions(TypedDict, total=False):
+    """The keywords that `sweep` passes on to `Experiment.of`, for type checkers."""
 
     duration: float | str | None
     warmup: float | str | None
@@ -97,8 +97,13 @@ class ExperimentOptions(TypedDict, total=False):
     order: Order | str | None
     guard: float | None
     floor: float | None
-    client_rate: float | str | None
     workload: Workload | None
+
+
+class ExperimentOptions(RunOptions, total=False):
+    """Those that `simulate` and `compare` pass on."""
+
+    client_rate: float | str | None
     delay: float | str
     allow_overload: bool
 
@@ -189,6 +194,11 @@ class Experiment:
         return not (self.replay or self.scenario.episodes or self.scenario.cycle)
 
     @property
+    def in_bytes(self) -> bool:
+        """A scenario does not record its units, but no real server sends under 1 kB/s."""
+        return self.replay or self.scenario.median_rate >= 1000
+
+    @property
     def _requests(self) -> float:
         return expected_requests(self.workload, self.window)
 
@@ -200,6 +210,12 @@ class Experiment:
 
     def lasting(self, duration: float) -> Self:
         return replace(self, window=Window.of(self.workload, duration, self.given_warmup, math.inf))
+
+    def refitted(self) -> Self:
+        """After a change of scenario: checked again, and with that one's default duration."""
+        if not self.open_ended:
+            return self._checked()
+        return self.lasting(default_duration(self.scenario, self.workload.request_rate))._checked()
 
     def settle(
         self, policies: Iterable[Policy], progress: Progress, most_states: int | None = None
@@ -359,8 +375,10 @@ class Experiment:
 def showing_options(function: _Function) -> _Function:
     """Has `help()` list the keywords of `Experiment.of`, with defaults, in place of `**options`."""
     signature = inspect.signature(function)
-    *own, _ = signature.parameters.values()
-    _, *options = inspect.signature(Experiment.of).parameters.values()
+    *own, rest = signature.parameters.values()
+    (taken,) = get_args(rest.annotation)
+    every = inspect.signature(Experiment.of).parameters.values()
+    options = [option for option in every if option.name in taken.__annotations__]
     function.__dict__["__signature__"] = signature.replace(parameters=[*own, *options])
     return function
 

@@ -104,9 +104,7 @@ def _clients(experiment: Experiment, speeds: Sequence[ClientSpeed]) -> str:
     scenario = experiment.scenario
 
     def shown(rate: float) -> str:
-        """A scenario does not record its units, but no real server sends under 1 kB/s."""
-        in_bytes = experiment.replay or scenario.median_rate >= 1000
-        return format_rate(rate) if in_bytes else f"a rate of {figure(rate, 3)}"
+        return format_rate(rate) if experiment.in_bytes else f"a rate of {figure(rate, 3)}"
 
     rates = {file.client_rate for file in scenario.files.values()}
     if len(rates) > 1:

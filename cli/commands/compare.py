@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from whittlecdn.cli import output
-from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
+from whittlecdn.cli.experiment_options import ExperimentFlags, PoliciesOption, with_experiment
 from whittlecdn.cli.options import STUDY, BudgetOption, JsonOption, ScenarioArgument
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
 
@@ -15,14 +15,7 @@ app = typer.Typer()
 @with_experiment
 def compare(
     source: ScenarioArgument,
-    policies: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--policy",
-            metavar="POLICY",
-            help="Compare only these: names, files from `tune`, or `tuned` to tune now. Repeat it.",
-        ),
-    ] = None,
+    policies: PoliciesOption = None,
     html: Annotated[Path | None, typer.Option(help="Write a report with plots here.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Write the table here.")] = None,
     *,

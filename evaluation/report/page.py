@@ -8,11 +8,14 @@ from pathlib import Path
 import jinja2
 from matplotlib.axes import Axes
 
+from whittlecdn.evaluation.contenders import YARDSTICKS
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.ranking import Ranking
-from whittlecdn.evaluation.report import plots, rows
-from whittlecdn.evaluation.report.sweep import sweep
+from whittlecdn.evaluation.report import plots, rows, sweep_plots, sweep_rows
+from whittlecdn.evaluation.report.sweep import by_load
 from whittlecdn.evaluation.simulation import Simulation
+from whittlecdn.evaluation.sweeps.grid import load_of
+from whittlecdn.evaluation.sweeps.series import Series
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import is_finite
 from whittlecdn.scheduling.policies import Rule
@@ -20,7 +23,6 @@ from whittlecdn.scheduling.scenario import Scenario
 
 _MOST_LINES = 6
 _INDEX_LENGTHS = 12
-_ALWAYS_PLOTTED = ("whittle", "sized", "max-weight", "least-conn")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class _Plot:
 def as_html(ranking: Ranking, title: str, progress: Progress) -> str:
     return _rendered(
         "report.html",
-        ranking,
+        **_summary(ranking),
         title=title,
         version=ranking.version,
         scenario=ranking.experiment.scenario,
@@ -50,21 +52,30 @@ def as_html(ranking: Ranking, title: str, progress: Progress) -> str:
 
 
 def as_html_table(ranking: Ranking) -> str:
-    return _rendered("table.html", ranking)
+    return _rendered("table.html", **_summary(ranking))
 
 
-def _rendered(template: str, ranking: Ranking, **more: object) -> str:
+def as_html_sweep(series: Series) -> str:
+    tables, notes = sweep_rows.tables(series), sweep_rows.notes(series)
+    image = base64.b64encode(sweep_plots.image(series, "svg")).decode()
+    return _rendered("sweep.html", image=image, verdict=None, tables=tables, notes=notes)
+
+
+def _summary(ranking: Ranking) -> dict[str, object]:
+    return {
+        "verdict": ranking.verdict,
+        "tables": rows.tables(ranking),
+        "notes": rows.notes(ranking),
+    }
+
+
+def _rendered(template: str, **values: object) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    return environment.get_template(template).render(
-        verdict=ranking.verdict,
-        tables=rows.tables(ranking),
-        notes=rows.notes(ranking),
-        **more,
-    )
+    return environment.get_template(template).render(values)
 
 
 def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
@@ -103,13 +114,13 @@ def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
         )
         central = {Rule.OPTIMAL, Rule.BALANCED_FAIR}
         swept = {n: entries[n].policy for n in runs if entries[n].policy.rule not in central}
-        if swept:
-            loads = sweep(experiment, swept, progress)
+        if swept and (own_load := load_of(experiment)):
+            loads = by_load(experiment, own_load, swept, progress)
             yield _Plot(
                 "Cost against load",
-                "All traffic scaled alike; the dotted line is the table's. Tuned tables are not "
-                "tuned again. A line ends where its policy no longer settles.",
-                lambda axes: plots.cost_against_load(axes, loads),
+                "All traffic scaled alike, with 95% bands; the dotted line is the table's load. "
+                "Tuned tables are not tuned again. A line ends where its policy no longer settles.",
+                lambda axes: sweep_plots.cost_against_load(axes, loads, own_load),
             )
     replicas = _indexed_replicas(scenario)
     yield _Plot(
@@ -126,7 +137,7 @@ def _plots(ranking: Ranking, progress: Progress) -> Iterator[_Plot]:
 def _leading_runs(ranking: Ranking) -> dict[str, Simulation]:
     """The usual yardsticks and the cheapest others: more lines than that cannot be told apart."""
     runs = {n: e.simulation for n, e in ranking.policies.items() if e.simulation and e.stable}
-    kept = sorted(runs, key=lambda name: name not in _ALWAYS_PLOTTED)[:_MOST_LINES]
+    kept = sorted(runs, key=lambda name: name not in YARDSTICKS)[:_MOST_LINES]
     return {name: run for name, run in runs.items() if name in kept}
 
 

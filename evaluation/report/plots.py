@@ -15,7 +15,6 @@ from whittlecdn.evaluation.bound import Bound
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed
 from whittlecdn.evaluation.ranking import Entry
 from whittlecdn.evaluation.report.rows import estimate
-from whittlecdn.evaluation.report.sweep import Sweep
 from whittlecdn.evaluation.simulation import Simulation
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.index import whittle_index
@@ -57,13 +56,19 @@ _LONGEST_LABEL = 20
 
 
 def svg(draw: Callable[[Axes], None], height: float = 3.6) -> bytes:
+    return rendered(lambda canvas: draw(canvas.add_subplot()), (8, height), "svg")
+
+
+def rendered(draw: Callable[[Figure], None], inches: tuple[float, float], kind: str) -> bytes:
+    """The same bytes every time, since they have no date."""
     image = io.BytesIO()
+    unstamped = {"svg": ["Date", "Creator"], "pdf": ["CreationDate"]}.get(kind, [])
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # The reader's browser sets the text, with fonts of its own.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
-        canvas = Figure(figsize=(8, height), layout="constrained")
-        draw(canvas.add_subplot())
-        canvas.savefig(image, format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+        if kind == "svg":  # The reader's browser sets the text, with fonts of its own.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        canvas = Figure(figsize=inches, layout="constrained")
+        draw(canvas)
+        canvas.savefig(image, format=kind, dpi=150, metadata=dict.fromkeys(unstamped))
     return image.getvalue()
 
 
@@ -76,7 +81,7 @@ def costs(axes: Axes, entries: Mapping[str, Entry], bound: Bound | None) -> None
         label = _cost(entry)
         if (entry.cost or 0) > limit:
             label, spread = f"→ {label}", 0
-        axes.barh(row, cost, xerr=spread or None, color=_colour(name, row), capsize=3)
+        axes.barh(row, cost, xerr=spread or None, color=colour(name, row), capsize=3)
         axes.text(cost + spread + limit / 80, row, label, va="center")
     if bound:
         axes.axvline(bound.cost, color="#222222", linestyle="--", linewidth=1)
@@ -87,7 +92,7 @@ def costs(axes: Axes, entries: Mapping[str, Entry], bound: Bound | None) -> None
 def gain_by_speed(axes: Axes, speeds: Sequence[ClientSpeed], policy: str) -> None:
     slowest_first = speeds[::-1]
     ratios = [speed.ratio for speed in slowest_first]
-    axes.plot(ratios, marker="o", color=_colour(policy, 0))
+    axes.plot(ratios, marker="o", color=colour(policy, 0))
     axes.axhline(1, color=_COLOURS[LOAD_BALANCER.name], linestyle="--")
     ticks = [
         f"{format_rate(s.client_rate)}\n{s.in_servers:g} × a server"
@@ -107,11 +112,11 @@ def running_costs(axes: Axes, runs: Mapping[str, Simulation]) -> None:
         times = np.linspace(run.warmup, run.duration, len(run.running_cost) + 1)[1:]
         # A good policy would hide the optimum's line.
         on_top: Any = {"linestyle": "--", "zorder": 3} if name == "optimal" else {}
-        axes.plot(times, run.running_cost, color=_colour(name, number), **on_top)
+        axes.plot(times, run.running_cost, color=colour(name, number), **on_top)
     axes.set(xlabel="time (s)", ylabel="running average cost")
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter("{x:,.10g}")
-    labels = [f"{_short(name)}: {_cost(run)}" for name, run in runs.items()]
+    labels = [f"{short(name)}: {_cost(run)}" for name, run in runs.items()]
     _finish(axes, labels, [run.cost for run in runs.values()])
 
 
@@ -128,7 +133,7 @@ def indices(axes: Axes, scenario: Scenario, replicas: list[tuple[str, str]], upt
         axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="queue length", ylabel="index (the smallest is served)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _finish(axes, [f"{_short(file)} on {_short(server)}" for file, server in replicas], [])
+    _finish(axes, [f"{short(file)} on {short(server)}" for file, server in replicas], [])
 
 
 def times_by_file(axes: Axes, runs: Mapping[str, Simulation]) -> None:
@@ -153,14 +158,6 @@ def utilisation(axes: Axes, runs: Mapping[str, Simulation]) -> None:
     axes.yaxis.set_major_formatter("{x:.0%}")
 
 
-def cost_against_load(axes: Axes, sweep: Sweep) -> None:
-    for number, (name, row) in enumerate(sweep.costs.items()):
-        axes.plot(sweep.loads, row, marker="o", markersize=3, color=_colour(name, number))
-    axes.set(xlabel=sweep.axis, ylabel="average cost")
-    _finish(axes, _labels(sweep.costs), [cost for row in sweep.costs.values() for cost in row])
-    axes.axvline(sweep.given, color="#999999", linestyle=":")
-
-
 def grouped_bars(
     axes: Axes,
     groups: list[str],
@@ -174,7 +171,7 @@ def grouped_bars(
             row,
             width,
             yerr=spreads[name] if spreads else None,
-            color=_colour(name, number),
+            color=colour(name, number),
         )
         for number, (name, row) in enumerate(heights.items())
     ]
@@ -185,19 +182,24 @@ def grouped_bars(
     axes.legend(bars, _labels(heights), loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _finish(axes: Axes, labels: list[str], levels: list[float]) -> None:
-    """Name the lines, and go logarithmic if their `levels` are far apart."""
+def scale_to(axes: Axes, levels: list[float]) -> None:
+    """Go logarithmic if the `levels` are far apart."""
     positive = [level for level in levels if level > 0]
     if positive and (span := max(positive) / min(positive)) > 8:
         axes.set_yscale("log")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if span < 300 else (1,)))
         axes.yaxis.set_major_formatter("{x:,.10g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _finish(axes: Axes, labels: list[str], levels: list[float]) -> None:
+    """Name the lines, on a scale that suits their `levels`."""
+    scale_to(axes, levels)
     axes.grid()
     axes.legend(axes.get_lines(), labels, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _colour(policy: str, number: int) -> str:
+def colour(policy: str, number: int) -> str:
     return _COLOURS.get(policy, _OWN_COLOURS[number % len(_OWN_COLOURS)])
 
 
@@ -205,9 +207,9 @@ def _cost(result: Entry | Simulation) -> str:
     return estimate(result.cost, result.stability, 4) if result.stable else str(result.stability)
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
 
 
 def _labels(names: Iterable[str]) -> list[str]:
-    return [_short(name) for name in names]
+    return [short(name) for name in names]

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
@@ -95,13 +95,18 @@ def notes(ranking: Ranking) -> list[str]:
 
 
 def as_csv(ranking: Ranking) -> str:
+    entries = ranking.policies.items()
+    rows = ([name, *entry.model_dump().values(), ranking.version] for name, entry in entries)
+    return csv_text(["policy", *_CSV_FIELDS, "version"], rows)
+
+
+def csv_text(columns: list[str], rows: Iterable[list[object]]) -> str:
+    def inert(cell: object) -> object:
+        """A spreadsheet would run a text that starts like a formula."""
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["policy", *_CSV_FIELDS, "version"])
-    for name, entry in ranking.policies.items():
-        # A spreadsheet would run a name that starts like a formula.
-        label = f"'{name}" if name.startswith(tuple("=+-@\t\r")) else name
-        writer.writerow([label, *entry.model_dump().values(), ranking.version])
+    csv.writer(text).writerows([columns, *(map(inert, row) for row in rows)])
     return text.getvalue()
 
 

@@ -1,72 +1,44 @@
-"""The same comparison under lighter and heavier traffic."""
+"""A quick sweep for a comparison's report: the same policies under lighter and heavier traffic."""
 
-import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.simulation import Experiment
+from whittlecdn.evaluation.sweeps.grid import Setting
+from whittlecdn.evaluation.sweeps.series import SweepRow
 from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.policies import Policy
-from whittlecdn.scheduling.stability import bottleneck
-from whittlecdn.workload.requests import Transformed, Workload
-from whittlecdn.workload.synthetic import Synthetic
 
 _LOADS = [0.3, 0.5, 0.6, 0.7, 0.8, 0.87, 0.93]
 _TRACE_FACTORS = [0.4, 0.6, 0.8, 1.0, 1.15, 1.3]
 _MOST_REPLICATIONS = 2
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """Each policy's cost at a series of loads."""
-
-    axis: str
-    loads: list[float]
-    given: float
-    """Where on the axis the comparison itself stands."""
-    costs: dict[str, list[float]]
-    """Not a number where the policy is unstable."""
-
-
-def sweep(base: Experiment, policies: dict[str, Policy], progress: Progress) -> Sweep:
-    if base.replay:
-        axis, loads, given = "work, relative to the trace's", _TRACE_FACTORS, 1.0
-    else:
-        axis, given = "load of the tightest set of file types", bottleneck(base.scenario).load
-        loads = _LOADS if given else []
-    costs: dict[str, list[float]] = {name: [] for name in policies}
+def by_load(
+    base: Experiment, own_load: float, policies: dict[str, Policy], progress: Progress
+) -> list[SweepRow]:
+    """No run is lengthened or probed, so a policy that falls behind is too short to tell."""
+    # A trace's bursts fill the queues at a mean load far under 1.
+    loads = [own_load * factor for factor in _TRACE_FACTORS] if base.replay else _LOADS
+    rows = []
     for number, load in enumerate(loads, start=1):
-        experiment = _scaled(base, load / given)
+        setting = Setting(load=load)
+        experiment = _brief(setting.applied_to(base), more_traffic=max(load / own_load, 1))
         for name, policy in policies.items():
-            costs[name].append(_cost(experiment, policy))
+            with suppress(RunError):
+                rows.append(SweepRow.of(name, setting, experiment, experiment.run(policy)))
         progress(number / len(loads))
-    return Sweep(axis, loads, given, costs)
+    return rows
 
 
-def _scaled(base: Experiment, factor: float) -> Experiment:
-    scenario, window = base.scenario.scaled(factor), base.window
-    if base.replay:
-        # A trace keeps its own timing, with every request larger or smaller.
-        workload: Workload = Transformed(
-            base.workload, lambda block: block._replace(sizes=block.sizes * factor)
-        )
-    else:
-        workload = Synthetic(scenario)
-        if factor > 1:  # No more requests than the comparison itself had.
-            window = replace(
-                window, duration=window.duration / factor, warmup=window.warmup / factor
-            )
-    replications = min(base.replications, _MOST_REPLICATIONS)
-    return replace(
-        base, scenario=scenario, workload=workload, window=window, replications=replications
-    )
-
-
-def _cost(experiment: Experiment, policy: Policy) -> float:
-    with suppress(RunError):
-        run = experiment.run(policy)
-        if run.stability is Stability.STABLE:
-            return run.cost
-    return math.nan
+def _brief(experiment: Experiment, more_traffic: float) -> Experiment:
+    """With no more requests than two of the comparison's replications."""
+    replications, window = min(experiment.replications, _MOST_REPLICATIONS), experiment.window
+    if experiment.replay:
+        return replace(experiment, replications=1)
+    duration, warmup = window.duration / more_traffic, window.warmup / more_traffic
+    if experiment.steady:  # The batches of one long run give a narrower interval than two runs.
+        duration, replications = duration * replications, 1
+    window = replace(window, duration=duration, warmup=warmup)
+    return replace(experiment, window=window, replications=replications)

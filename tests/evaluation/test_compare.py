@@ -12,7 +12,8 @@ from testkit.known_costs import KNOWN_COSTS
 from testkit.networks import network, ring_of
 from tests.evaluation.traces import Listed
 from whittlecdn.evaluation import InputError, Policy, compare, load_scenario, simulate
-from whittlecdn.evaluation.report.sweep import sweep
+from whittlecdn.evaluation.report.sweep import by_load
+from whittlecdn.evaluation.sweeps.grid import load_of
 from whittlecdn.scheduling.policies import POLICIES
 
 PLOTS = [
@@ -166,13 +167,17 @@ def test_a_report_with_little_to_plot_says_why(scenario, policy, words, tmp_path
 def test_cost_against_load_follows_the_formula_for_one_queue():
     queue = network([1], [{"arrival_rate": 0.6, "servers": [0]}])
     experiment = compare(queue, "whittle", duration=200_000).experiment
-    swept = sweep(experiment, {"whittle": POLICIES["whittle"]}, lambda _: None)
-    assert swept.given == pytest.approx(0.6)
-    assert swept.costs["whittle"] == pytest.approx([r / (1 - r) for r in swept.loads], rel=0.15)
+    rows = by_load(experiment, 0.6, {"whittle": POLICIES["whittle"]}, lambda _: None)
+    assert len(rows) == 7
+    for row in rows:
+        assert row.cost == pytest.approx(row.load / (1 - row.load), rel=0.15)
+        assert 0 < row.ci95 < 0.25 * row.cost
 
 
 def test_cost_against_load_resizes_a_trace():
     queue = network([1], [{"arrival_rate": 0.6, "servers": [0]}])
     experiment = compare(queue, "whittle", workload=Listed([(0.0, 0, 50.0)])).experiment
-    swept = sweep(experiment, {"whittle": POLICIES["whittle"]}, lambda _: None)
-    assert swept.costs["whittle"] == pytest.approx([factor / 2 for factor in swept.loads])
+    own_load = load_of(experiment)
+    rows = by_load(experiment, own_load, {"whittle": POLICIES["whittle"]}, lambda _: None)
+    assert own_load == pytest.approx(0.5)
+    assert [row.cost for row in rows] == pytest.approx([0.2, 0.3, 0.4, 0.5, 0.575, 0.65])

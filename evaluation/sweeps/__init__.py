@@ -1,0 +1,1 @@
+"""The parts of `sweep`: what it varies, what it measures, and its search for a capacity."""
