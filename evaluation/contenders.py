@@ -35,7 +35,9 @@ def contenders(
 ) -> Contenders:
     """The name "tuned" stands for tuning now, within `budget`."""
     scenario = experiment.scenario
-    wanted = [policies] if isinstance(policies, PolicyLike) else list(policies)
+    if isinstance(policies, str) or not isinstance(policies, Iterable):
+        policies = [policies]
+    wanted = list(policies)
     if not wanted:
         raise InputError("there is no policy to compare")
     chosen = [as_policy(given, scenario) for given in wanted if not _means_tune(given)]

@@ -57,6 +57,19 @@ def large_random(seed, load, sizes="exponential"):
     return network(rng.uniform(0.5, 2, server_count), files, load)
 
 
+def widely_spread(seed, load, sizes="exponential"):
+    """As `large_random`, but rates spread over 25 to 1, and mean sizes over 100 to 1."""
+    rng = np.random.default_rng([seed, 1])
+    rates, files = 5 ** rng.uniform(-1, 1, rng.integers(2, 9)), []
+    for _ in range(rng.integers(3, 13)):
+        on = rng.choice(len(rates), rng.integers(1, min(len(rates), 3) + 1), replace=False)
+        size, cost = 10 ** rng.uniform(-1, 1), rng.uniform(1, 20)
+        work = rng.uniform(0.2, 1) * rates[on].sum()
+        traffic = {"arrival_rate": work / size, "mean_size": size, "sizes": sizes}
+        files.append(traffic | {"cost": cost, "servers": on})
+    return network(rates, files, load)
+
+
 def zipf(file_count=200, server_count=20, load=0.8, size_spread=0.0, seed=0):
     """Popularity falls as 1/rank^0.8. Each file type has two replicas, the most popular more.
 
