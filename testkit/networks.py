@@ -17,6 +17,12 @@ def network(server_rates, files, load=None):
     return scenario if load is None else scenario.at_load(load)
 
 
+def two_speeds():
+    """Small files can crowd large ones off their only server, while their other one is idle."""
+    small = {"arrival_rate": 15, "mean_size": 0.1, "servers": [0, 1]}
+    return network([4, 1], [small, {"arrival_rate": 0.3, "mean_size": 10, "servers": [0]}])
+
+
 def ring_of(size, replicas, load):
     """Equal file types and servers; with one replica, `size` separate M/M/1 queues."""
     stored = [[(i + k) % size for k in range(replicas)] for i in range(size)]

@@ -58,7 +58,7 @@ def _choose(state: SimulatorState, server: Record, starts_or_stops: bool, unused
     server.serving = chosen
     if run.floor and (starts_or_stops or chosen != former):
         _split(state, server, run.floor, unused)
-    if chosen == former:
+    if chosen == former and run.busy_only:  # Otherwise no bid shows that an outage has begun.
         return
     server.used_until = run.now - unused
     for number, rate in (former, 0.0), (chosen, server.rate):

@@ -15,7 +15,7 @@ import math
 import numbers
 import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any, NoReturn, cast
 
@@ -219,8 +219,9 @@ def _for_symbols(name: str, symbolic: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-_UNARY: Iterable[str] = "sqrt", "exp", "log", "log1p", "log2", "log10"
-_SYMBOLIC = {name: getattr(_Symbol, name) for name in _UNARY} | {"pow": operator.pow, "fabs": abs}
+_UNARY = "sqrt", "exp", "log", "log1p", "log2", "log10"
+_SYMBOLIC: dict[str, Any] = {name: getattr(_Symbol, name) for name in _UNARY}
+_SYMBOLIC |= {"pow": operator.pow, "fabs": abs}
 _MATH = {name: _for_symbols(name, symbolic) for name, symbolic in _SYMBOLIC.items()}
 _STAND_INS = {id(getattr(math, name)): function for name, function in _MATH.items()} | {
     id(math): SimpleNamespace(**vars(math) | _MATH)
