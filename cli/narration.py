@@ -92,8 +92,11 @@ async def interpret(
 
 def point_to_logs(log_dir: Path | None) -> None:
     if log_dir:
+        folder = shlex.quote(str(log_dir))
         output.explain(f"\nEach agent's full log is in {log_dir}. To follow the first request:")
-        output.say(f"  grep -h 'request=.*-000000' {shlex.quote(str(log_dir))}/* | sort")
+        output.say(f"  grep -h 'request=.*-000000' {folder}/* | sort")
+        output.explain("To learn where the slowest request's time went:")
+        output.say(f"  whittlecdn explain {folder}")
     output.explain("To read the log as it is written, run with --no-terminal --speedup 1.")
 
 

@@ -65,3 +65,5 @@ def test_a_terminal_gets_the_live_view_and_the_way_to_the_logs(tmp_path):
     followed = subprocess.run(hint, shell=True, capture_output=True, text=True, check=True).stdout
     events = {line.split()[2] for line in followed.splitlines()}
     assert events == {"sent", "arrived", "departed", "answered"}
+    (folder,) = re.findall(r"whittlecdn explain (\S+)", text)
+    assert "its own work" in whittlecdn("explain", folder).stdout
