@@ -13,6 +13,7 @@ from whittlecdn.cli.commands import (
     check,
     compare,
     compose,
+    explain,
     fit,
     generate,
     hosts,
@@ -58,7 +59,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
-    *(run, serve, cache, compose, hosts, load, monitor),
+    *(run, serve, cache, compose, hosts, load, monitor, explain),
     *(compare, sweep, solve, simulate, tune, index),
     *(check, fit, generate),
 ):
