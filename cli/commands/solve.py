@@ -1,7 +1,13 @@
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from whittlecdn.cli import output
+from whittlecdn.cli.long_task import run_with_progress
 from whittlecdn.cli.options import STUDY, JsonOption, PolicyOption, ScenarioArgument
+from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.storage import check_writable
 from whittlecdn.scheduling.units import figure
 
 app = typer.Typer()
@@ -9,13 +15,34 @@ app = typer.Typer()
 
 @app.command(rich_help_panel=STUDY)
 def solve(
-    source: ScenarioArgument, policy: PolicyOption = "whittle", as_json: JsonOption = False
+    source: ScenarioArgument,
+    policy: PolicyOption = "whittle",
+    csv: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write the rate of each replica in each state here."),
+    ] = None,
+    upto: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="LENGTH",
+            help="The longest queue in the CSV. By default, half of each queue's cut-off.",
+        ),
+    ] = None,
+    as_json: JsonOption = False,
 ) -> None:
     """Compute a policy's exact average cost, or with `--policy optimal` the lowest possible."""
-    with output.progress("Solving") as progress:
-        from whittlecdn import evaluation
+    if csv:
+        check_writable(csv)
+    elif upto:
+        raise InputError("--upto is only for --csv")
 
-        solution = evaluation.solve(source, policy, progress=progress)
+    from whittlecdn.evaluation import solve as solved
+
+    solution = run_with_progress(
+        "Solving",
+        lambda progress: solved(source, policy, allocation=bool(csv), upto=upto, progress=progress),
+    )
     if as_json:
         output.print_json(solution)
     elif solution.stable:
@@ -24,3 +51,7 @@ def solve(
         output.say(f"{solution.policy} on {source}: {cost}, by {solution.method}.")
     else:
         output.say(f"{solution.policy} on {source}: unstable: {solution.method}.")
+    if csv:
+        if not solution.allocation:
+            raise RunError(f"{csv} was not written: an unstable policy has no stationary law")
+        solution.allocation.save_csv(csv)

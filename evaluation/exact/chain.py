@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from whittlecdn.evaluation.exact.formulas import set_capacities
-from whittlecdn.evaluation.exact.linear import Generator
+from whittlecdn.evaluation.exact.linear import Generator, Spent, uncounted
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.scheduling.errors import RunError
 from whittlecdn.scheduling.network import Network
@@ -44,7 +44,10 @@ class Chain:
         return np.zeros((len(self.network.replica_file), *self.shape))
 
     def serve_largest(self, claims: list[Floats]) -> Floats:
-        """The plan in which each server serves the waiting replica with the largest claim."""
+        """The plan in which each server serves the waiting replica with the largest claim.
+
+        A claim of −∞ is never served.
+        """
         plan = self.empty_plan()
         for server, replicas in self.stored.items():
             largest, chosen = np.full(self.shape, -np.inf), np.full(self.shape, -1)
@@ -60,7 +63,9 @@ class Chain:
         lengths: Ints = self.lengths[self.network.replica_file[replica]]
         return lengths
 
-    def evaluate(self, plan: Floats, near: "Evaluation | None" = None) -> "Evaluation":
+    def evaluate(
+        self, plan: Floats, near: "Evaluation | None" = None, spent: Spent = uncounted
+    ) -> "Evaluation":
         """`near` is a like plan's evaluation, on any cut-offs, to start the iterations from."""
         network = self.network
         ups, downs = np.zeros((2, len(self.shape), *self.shape))
@@ -70,7 +75,7 @@ class Chain:
             ups[file] = network.arrival_rates[file] * (lengths < self.cutoffs[file])
             downs[file] *= (lengths > 0) / network.mean_sizes[file]
         files = len(self.shape)
-        generator = Generator(ups.reshape(files, -1), downs.reshape(files, -1), self.shape)
+        generator = Generator(ups.reshape(files, -1), downs.reshape(files, -1), self.shape, spent)
         # Only what has been computed is handed on, and never `near` itself with all it holds.
         known = {} if near is None else vars(near)
         law, values = known.get("law"), known.get("values")
@@ -159,8 +164,12 @@ class Evaluation:
 
     def gain_from(self, plan: Floats) -> float:
         """What another plan would save, if the states occurred as often as under this one."""
+        return float((self.law * self.gains_from(plan)).sum())
+
+    def gains_from(self, plan: Floats) -> Floats:
+        """What another plan would save each second, in each state."""
         changes = zip(self.savings, plan, self.plan, strict=True)
-        return sum(float((self.law * saved * (new - old)).sum()) for saved, new, old in changes)
+        return sum((saved * (new - old) for saved, new, old in changes), np.zeros(self.chain.shape))
 
 
 def spare_rates(scenario: Scenario) -> Floats:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from whittlecdn.evaluation.exact.chain import Chain, Evaluation, spare_rates
+from whittlecdn.evaluation.exact.declining import thresholds_beyond
+from whittlecdn.evaluation.exact.effort import Effort, expected_work
 from whittlecdn.evaluation.exact.plans import evaluate
 from whittlecdn.evaluation.inputs import Progress, quietly
 from whittlecdn.scheduling.arrays import Floats, Ints
@@ -19,6 +21,8 @@ CHEAP_STATES = 150_000
 """About as many as take a few seconds."""
 TOLERANCE = 2e-4
 """The error aimed for, as a fraction of the cost."""
+MARGIN = 2
+"""How many times further off than a state the cut-offs must be, for its best plan to be shown."""
 
 _WORST_ERROR = 0.01
 _MOST_FILE_TYPES = 12
@@ -63,12 +67,18 @@ def settle(
     tolerance: float = TOLERANCE,
     progress: Progress = quietly,
 ) -> Evaluation | Unstable:
-    cutoffs = first_cutoffs(scenario, most_states)
-    network, previous, left = Network.of(scenario), None, 1.0
+    cutoffs = first = first_cutoffs(scenario, most_states)
+    network, previous = Network.of(scenario), None
+    effort = Effort(expected_work(first, policy, most_states), progress)
     while True:
-        current = evaluate(Chain(scenario, cutoffs), policy, previous)
-        progress(1 - (left := left * 0.6))
+        current = evaluate(Chain(scenario, cutoffs), policy, previous, effort.add)
         piling = np.array([_piles_up(law) for law in current.marginals])
+        if piling.any() and (ahead := piling * thresholds_beyond(current.chain, policy)).any():
+            # These queues are only waiting to be long enough to bid.
+            previous, cutoffs = None, np.where(ahead, ahead + first, cutoffs)
+            if not _fits(network, cutoffs, most_states):
+                raise _too_large(cutoffs, most_states)
+            continue
         if (
             previous
             and (piling & (cutoffs >= _CONCLUSIVE_CUTOFF) & _stuck(previous, current)).any()
@@ -89,6 +99,17 @@ def settle(
                 return current
             raise _too_large(grown, most_states)
         previous, cutoffs = current, grown
+
+
+def cutoffs_to_show(scenario: Scenario, cutoffs: Ints, upto: Ints, most_states: int) -> Ints:
+    """Long enough that they do not distort the states up to `upto`."""
+    longer: Ints = np.maximum(cutoffs, MARGIN * upto)
+    if not _fits(Network.of(scenario), longer, most_states):
+        raise InputError(
+            f"the allocation up to a length of {upto.max():,} needs {_count(longer)} states, "
+            f"and the limit is {most_states:,}; ask for shorter queues"
+        )
+    return longer
 
 
 def central_plan(scenario: Scenario, policy: Policy, most_states: int | None) -> Floats:
@@ -142,10 +163,13 @@ def _fits(network: Network, cutoffs: Ints, most_states: int) -> bool:
     return bool(np.log(cutoffs + 1).sum() <= math.log(most))
 
 
-def _too_large(cutoffs: Ints, most_states: int) -> NotSolvableError:
+def _count(cutoffs: Ints) -> str:
     digits = np.log10(cutoffs + 1).sum()
-    size = f"{10**digits:,.0f}" if digits < 9 else f"about 10^{digits:.0f}"
+    return f"{10**digits:,.0f}" if digits < 9 else f"about 10^{digits:.0f}"
+
+
+def _too_large(cutoffs: Ints, most_states: int) -> NotSolvableError:
     return NotSolvableError(
-        f"the network is too large: its {len(cutoffs):,} queues need {size} "
+        f"the network is too large: its {len(cutoffs):,} queues need {_count(cutoffs)} "
         f"states, and the limit is {most_states:,}; use `simulate`"
     )

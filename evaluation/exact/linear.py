@@ -5,6 +5,7 @@ Both are singular as they stand. With Q the generator and e the first unit vecto
 state, that stays well conditioned when the empty network is rare.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,18 +20,37 @@ from whittlecdn.scheduling.errors import RunError
 
 # Elimination fills in a cross-section of the box; past this size, iterating is quicker.
 _WIDEST_DIRECT = 120
+_PASSES_TO_FACTORISE = 250
+"""Elimination takes about as long as this many steps of an iteration."""
 _TOLERANCE = 1e-9
 _DAMPING = 1e-9
 # On a busy machine, BLAS threads that wait for each other make short products 20 times slower.
 _BLAS = ThreadpoolController()
 
+Spent = Callable[[float], None]
+"""Called with the work just done, in passes over one state."""
+
+
+def uncounted(_: float) -> None:
+    """For those who show no progress."""
+
+
+def passes_to_solve(shape: tuple[int, ...]) -> int:
+    """A guess, for both systems together."""
+    return _PASSES_TO_FACTORISE if _is_narrow(shape) else 2 * sum(shape)
+
+
+def _is_narrow(shape: tuple[int, ...]) -> bool:
+    return len(shape) <= 2 or math.prod(shape) // max(shape) <= _WIDEST_DIRECT
+
 
 class Generator:
     """A chain's generator matrix, factorised for solving both systems."""
 
-    def __init__(self, ups: Floats, downs: Floats, shape: tuple[int, ...]) -> None:
+    def __init__(self, ups: Floats, downs: Floats, shape: tuple[int, ...], spent: Spent) -> None:
         """Rates of one more and one fewer request, by file type and then by flattened state."""
         self._size = size = ups.shape[1]
+        self._spent = spent
         self._strides = size // np.cumprod(shape)
         leaving = ups.sum(axis=0) + downs.sum(axis=0)
         self._unit = leaving.max()
@@ -43,15 +63,17 @@ class Generator:
         self._matrix: Any = csr_array(self._transposed.T)
 
         self._factors: Any = None
-        if len(shape) <= 2 or size // max(shape) <= _WIDEST_DIRECT:
+        if _is_narrow(shape):
             nudged = csc_array(self._matrix + _DAMPING * eye_array(size))
             self._factors = splu(nudged, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            spent(size * _PASSES_TO_FACTORISE)
         else:
             self._pivots = leaving / self._unit + _DAMPING
             _eliminate(self._pivots, self._ups, self._downs, self._strides)
 
     def law(self, guess: Floats | None = None) -> Floats:
         def apply(law: Floats) -> Floats:
+            self._spent(self._size)
             flows: Floats = self._transposed @ law
             flows[0] += law.sum()
             return flows
@@ -67,6 +89,7 @@ class Generator:
         """How much more it costs to start from each state, up to a constant."""
 
         def apply(values: Floats) -> Floats:
+            self._spent(self._size)
             rates: Floats = self._matrix @ values + values[0]
             return rates
 
