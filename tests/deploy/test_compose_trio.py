@@ -12,6 +12,7 @@ import pytest
 
 from testkit.processes import wait_for
 from tests.support.compose import PROBE, Project, assert_all_done, docker, log_of, service_of
+from tests.support.manual import page, steps_of
 
 pytestmark = pytest.mark.compose
 
@@ -46,14 +47,17 @@ def test_comes_up_healthy_unprivileged_and_on_loopback_only(trio):
     assert published == [("127.0.0.1", trio.monitor_port)]
 
 
+def requests_done(summary):
+    counts = re.search(r"^ ?all +(\d+) +(\d+) +(\d+)", summary, re.M).groups()
+    sent, done, refused = map(int, counts)
+    assert (done, refused) == (sent, 0)
+    return done
+
+
 def test_injected_load_completes_every_request(trio):
     summary = trio.run("load", "--rate-factor", "0.2", "--duration", "600").stdout
     assert "trio under whittle: 600 s at speed-up 20" in summary
-    sent, done, refused = map(
-        int, re.search(r"^ ?all +(\d+) +(\d+) +(\d+)", summary, re.M).groups()
-    )
-    assert (done, refused) == (sent, 0)
-    assert sent > 15
+    assert requests_done(summary) > 15
 
 
 def test_servers_swing_to_a_crowd_and_back(trio):
@@ -137,6 +141,21 @@ def test_generators_run_side_by_side(trio):
         assert {container["RestartCount"] for container in trio.containers("load")} == {0}
     finally:
         trio.up("--scale", "load=1")
+
+
+def test_a_server_written_from_the_protocol_joins_as_its_page_says(trio):
+    *trying, restoring = steps_of(page("own-agent.md"))
+    try:
+        printed = [trio.shell(example.code, check=True) for example in trying]
+        for example, text in zip(trying, printed, strict=True):
+            example.check(text)
+        assert not trio.container("server-s1")["State"]["Running"]
+        assert requests_done("".join(printed)) > 0
+        assert "dropped" not in trio.log("server-s2")
+        wait_for(lambda: trio.container("server-s2")["State"]["Health"]["Status"] == "healthy")
+    finally:
+        trio.shell(restoring.code, check=True)
+    trio.wait_for_log("server-s2", " connected ")
 
 
 def kill(project, service):
