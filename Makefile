@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := cli deploy delivery monitor evaluation agents broker protocol workload scheduling
 
-.PHONY: run mirrors test test-slow test-compose test-hosts lint paper bench clean compiled
+.PHONY: run mirrors test test-slow test-compose test-hosts lint paper figures bench clean compiled
 
 # So short a run depends on chance. This seed gives a cost near the long-run one.
 run: .venv/product
@@ -38,7 +38,11 @@ lint: .venv/dev build/typing
 	$(BIN)/mypy -p whittlecdn
 
 paper: .venv/product
-	$(BIN)/python -m docs.figures.draw docs/figures
+	$(BIN)/python -m docs.figures.draw build/paper
+
+# The manual's copies. Their bytes vary with the versions of matplotlib and its fonts.
+figures: paper
+	cp build/paper/*.svg docs/figures/
 
 # `make bench ONLY="latency scale"` runs those alone.
 bench: .venv/bench

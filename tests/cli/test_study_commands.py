@@ -1,5 +1,6 @@
 """`solve`, `simulate` and `compare` as commands, and the figures of `make paper`."""
 
+import csv
 import json
 import re
 import signal
@@ -161,6 +162,16 @@ def test_the_page_on_the_paper_shows_every_figure_that_is_drawn():
     assert b"f2 on s1" in plots.svg(draw.FIGURES["index-by-file"])
     assert b"only whittle serves f1" in plots.svg(draw.FIGURES["mixed"])
     assert draw.cell("ring", "optimal") == "too large"
+
+
+def test_a_figure_is_saved_with_its_data_and_its_bands(tmp_path, monkeypatch):
+    monkeypatch.setattr(draw, "REQUESTS", 5000)
+    monkeypatch.setitem(draw.FIGURES, "short", draw.curves("pair", "whittle"))
+    draw.save_figure(tmp_path, "short")
+    *_, last = csv.DictReader((tmp_path / "short.csv").read_text().splitlines())
+    assert (last["policy"], last["long_run_cost"]) == ("whittle", "34.23")
+    assert abs(float(last["cost"]) - 34.23) < 2 * float(last["ci95"]) < 8
+    assert "PolyCollection" in (tmp_path / "short.svg").read_text()
 
 
 def test_times_take_units_in_options_and_keywords():
