@@ -9,13 +9,12 @@ from typing import Generic, NamedTuple, TypeVar
 from whittlecdn.agents.agent import NEVER
 from whittlecdn.agents.server import ServerAgent
 from whittlecdn.delivery.contract.wire import PIECE_S
+from whittlecdn.delivery.origin.floor import Floor
 
 T = TypeVar("T", bound=Hashable)
 
 BURST_S = 3 * PIECE_S
 """How much a server may catch up after a pause, and so its largest excess in any second."""
-_GUARD = 0.05
-"""The share of the rate that guards queues without a grant from starving."""
 _UNUSED_AFTER_S = 2 * PIECE_S
 
 
@@ -51,31 +50,31 @@ class RateLimiter(Generic[T]):
         """When to call `release` again, if nothing is enqueued before."""
         self._agent = agent
         self._bucket = TokenBucket()
-        self._guard_credit = 1.0
-        """The bytes owed to queues without a grant. Bytes, since the true rate may be unknown."""
         self._fetching = Counter[str]()
+        self._floor = Floor(agent)
         self._shares = defaultdict[str, TokenBucket](TokenBucket)
         self._queues: dict[str, dict[T, _Ticket]] = {}
         self._numbers = itertools.count()
         self._used_at: dict[str, float] = {}
 
-    def admits(self, file: str, size: int, now: float) -> bool:
-        """Admits queues that hold a grant or cannot get one.
+    def has_turn(self, file: str) -> bool:
+        """Whether it holds a grant or cannot get one."""
+        # A queue whose heartbeats we lack, as when the broker is down, cannot win a grant.
+        return file in self._agent.grants or file not in self._agent.live_queues
+
+    def admits(self, file: str, size: int, now: float, *, has_backlog: bool = False) -> bool:
+        """Admits queues whose turn it is.
 
         Unless the policy wastes rate on empty queues, it also admits others: while the rate is
-        unused, or within the guard.
+        unused, or within their share of the floor. If the store `has_backlog`, none is unused.
         """
         agent = self._agent
-        # A queue whose heartbeats we lack, as when the broker is down, cannot win a grant.
-        if file in agent.grants or file not in agent.live_queues:
+        if self.has_turn(file):
             return True
         if not agent.policy.busy_only:
             return False
-        if not any(self._is_using(holder, now) for holder in agent.grants):
-            return True
-        if is_due := self._guard_credit > 0:
-            self._guard_credit -= size
-        return is_due
+        is_in_use = has_backlog or any(self._is_using(holder, now) for holder in agent.grants)
+        return not is_in_use or self._floor.claim(file, size, now)
 
     def begin_piece(self, file: str) -> None:
         """From its admission to `end_piece`, a queue is using the server, even while it is read."""
@@ -94,7 +93,7 @@ class RateLimiter(Generic[T]):
         if (share := self._share(file)) < rate:
             self._shares[file].take(size / share, now)
         self._used_at[file] = now
-        self._guard_credit = min(self._guard_credit + size * _GUARD, 2 * size)
+        self._floor.count(size, now)
 
     def enqueue(self, file: str, piece: T, size: int) -> None:
         self._queues.setdefault(file, {})[piece] = _Ticket(next(self._numbers), size)

@@ -105,8 +105,8 @@ class OriginResponder:
             purpose = Purpose.BRIEF_READ
         elif not is_piece:
             size, purpose = 0, Purpose.WHOLE_RESPONSE
-        elif self._limiter.admits(file, size := min(size, self._largest_piece), clock()):
-            purpose = Purpose.GRANTED_PIECE if file in self._agent.grants else Purpose.BRIEF_READ
+        elif self._admits(file, size := min(size, self._largest_piece)):
+            purpose = Purpose.GRANTED_PIECE if self._limiter.has_turn(file) else Purpose.BRIEF_READ
         else:
             return self._reply(HTTPStatus.TOO_MANY_REQUESTS, {})
 
@@ -121,6 +121,9 @@ class OriginResponder:
         if reply.rest is None:
             await body.close()
         return reply
+
+    def _admits(self, file: str, size: int) -> bool:
+        return self._limiter.admits(file, size, clock(), has_backlog=self.store.has_backlog)
 
     async def _begin(self, body: PacedBody, opened: Opened, asked: Mapping[str, str]) -> Reply:
         """The reply waits for its first bytes, so that it can say how long those were held."""

@@ -12,7 +12,7 @@ class Purpose(Enum):
     """Why a file is opened."""
 
     GRANTED_PIECE = auto()
-    """For the queue that the server has chosen."""
+    """For the queue that the server has chosen, or for one that cannot bid."""
     BRIEF_READ = auto()
     WHOLE_RESPONSE = auto()
     """It lasts for as long as a client takes to read it."""
@@ -49,6 +49,11 @@ class Store(Protocol):
 
     identity: str
     """The same for stores that always hold the same files."""
+
+    @property
+    def has_backlog(self) -> bool:
+        """Whether reads are waiting for their turn."""
+        return False
 
     async def open(self, wanted: Wanted) -> Opened: ...
 

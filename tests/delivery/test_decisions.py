@@ -21,7 +21,7 @@ from whittlecdn.delivery.transfer.download import MAX_READ_AHEAD_BYTES, Download
 from whittlecdn.delivery.transfer.estimate import MEMORY_S, Estimator
 from whittlecdn.delivery.transfer.piece import Ending
 from whittlecdn.delivery.transfer.piece_scheduler import SILENCE_S, PieceScheduler
-from whittlecdn.scheduling.order import Discipline, Order
+from whittlecdn.scheduling.order import FLOOR, Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import FileType, Scenario, Server
 
@@ -246,11 +246,11 @@ def test_a_server_serves_the_queue_of_its_choice_and_switches_at_once():
     first, second = world.start("a", 100 * MB), world.start("b", 100 * MB)
     world.grant("a")
     world.run(5)
-    assert 0.02 < second.position / (10 * MB) < 0.06
+    assert second.position / (10 * MB) == pytest.approx(FLOOR / 2, rel=0.05)
     before = second.position
     world.grant("b")
     world.run(1)
-    assert second.position - before > 0.9 * 2 * MB
+    assert second.position - before > 0.95 * (1 - FLOOR / 2) * 2 * MB
     assert first.position + second.position > 0.98 * 12 * MB
 
 
@@ -261,6 +261,12 @@ def test_unused_rate_is_lent_unless_the_policy_wastes_it(lends, low, high):
     download = world.start("b", 100 * MB)
     world.run(3)
     assert low <= download.position / (3 * MB) <= high
+
+
+def test_a_server_lends_nothing_while_reads_wait_for_its_store():
+    limiter = World({"s": MB}).limiters["s"]
+    assert limiter.admits("b", 1000, 0)
+    assert not limiter.admits("b", 1000, 0, has_backlog=True)
 
 
 @pytest.mark.parametrize("busy", ["a", "b", "ab"])

@@ -16,7 +16,7 @@ from whittlecdn.delivery.origin.directory.kept_files import KeptFiles
 from whittlecdn.delivery.origin.directory.open_file import FileStatus, OpenFile, read_cached
 from whittlecdn.delivery.origin.directory.tree import Tree
 from whittlecdn.delivery.origin.errors import AbsentError, FileChangedError, StoreError
-from whittlecdn.delivery.origin.store import Opened, Wanted
+from whittlecdn.delivery.origin.store import Opened, Store, Wanted
 from whittlecdn.scheduling.web import Web
 
 _MOST_SAMPLES = 100_000
@@ -41,7 +41,7 @@ class _OpenedFile:
         """The file closes itself once nothing refers to it."""
 
 
-class Directory:
+class Directory(Store):
     """A download that has begun is served from the file that it began with."""
 
     def __init__(self, directory: Path, web: Web, hasher: Hasher, kept: KeptFiles) -> None:

@@ -5,8 +5,11 @@ from collections import deque
 
 from whittlecdn.agents.runtime.tasks import clock
 from whittlecdn.delivery.origin.errors import StoreError
+from whittlecdn.scheduling.order import FLOOR
 
 _RAISE_AFTER_S = 30.0
+_MOST_OVERTAKINGS = round(1 / FLOOR) - 1
+"""In a row, by urgent requests. Under overload there may always be one of those waiting."""
 
 
 class ConnectionLimit:
@@ -17,11 +20,16 @@ class ConnectionLimit:
         self._most = self._allowed = most
         self._lowered_at = 0.0
         self._in_use = 0
-        self._waiting = deque[asyncio.Future[None]](), deque[asyncio.Future[None]]()
+        self._urgent, self._ordinary = deque[asyncio.Future[None]](), deque[asyncio.Future[None]]()
+        self._overtakings = 0
+
+    @property
+    def has_backlog(self) -> bool:
+        return bool(self._urgent or self._ordinary)
 
     async def acquire(self, *, urgent: bool) -> None:
         ticket = asyncio.get_running_loop().create_future()
-        self._waiting[not urgent].append(ticket)
+        (self._urgent if urgent else self._ordinary).append(ticket)
         self._hand_out()
         try:
             await (ticket if self._longest_wait_s is None else self._wait_for(ticket))
@@ -53,8 +61,18 @@ class ConnectionLimit:
     def _hand_out(self) -> None:
         if self._allowed < self._most and clock() > self._lowered_at + _RAISE_AFTER_S:
             self._allowed, self._lowered_at = self._allowed + 1, clock()
-        for tickets in self._waiting:
-            while tickets and (tickets[0].cancelled() or self._in_use < self._allowed):
-                if not (ticket := tickets.popleft()).cancelled():
-                    ticket.set_result(None)
-                    self._in_use += 1
+        while tickets := self._next_in_line():
+            if tickets[0].cancelled():
+                tickets.popleft()
+            elif self._in_use < self._allowed:
+                is_overtaking = tickets is self._urgent and self._ordinary
+                self._overtakings = self._overtakings + 1 if is_overtaking else 0
+                tickets.popleft().set_result(None)
+                self._in_use += 1
+            else:
+                return
+
+    def _next_in_line(self) -> deque[asyncio.Future[None]]:
+        if self._overtakings < _MOST_OVERTAKINGS:
+            return self._urgent or self._ordinary
+        return self._ordinary or self._urgent

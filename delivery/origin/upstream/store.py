@@ -47,6 +47,10 @@ class Upstream(Store):
         self._for_whole_responses = ConnectionLimit(MAX_WHOLE_RESPONSES, _WHOLE_WAIT_S)
         self._paused_until, self._why_paused = 0.0, ""
 
+    @property
+    def has_backlog(self) -> bool:
+        return self._for_ranges.has_backlog
+
     async def open(self, wanted: Wanted) -> Opened:
         is_whole = wanted.purpose is Purpose.WHOLE_RESPONSE
         limit = self._for_whole_responses if is_whole else self._for_ranges
