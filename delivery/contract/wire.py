@@ -54,6 +54,8 @@ QUEUE = "Whittlecdn-Queue"
 """To a server: whose grant a request uses, percent-encoded. Empty from one that cannot bid."""
 REVISION = "Whittlecdn-Revision"
 """To a server or another queue: the revision of the sender's scenario."""
+FORWARDER = "Whittlecdn-Forwarder"
+"""Between queues: the incarnation of the sender, whose heartbeats will say if it is draining."""
 REQUEST_ID = "X-Request-ID"
 """From a client or a proxy: what the queue's log calls this request."""
 

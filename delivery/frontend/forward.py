@@ -3,7 +3,7 @@
 A proxy rather than a redirect, since clients may have no way to reach that process.
 """
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping
 from http import HTTPStatus
 
 from aiohttp import ClientError, ClientResponse, ClientSession, ClientTimeout, web
@@ -11,7 +11,7 @@ from multidict import CIMultiDict
 from yarl import URL
 
 from whittlecdn.delivery.contract.errors import NoServerError
-from whittlecdn.delivery.contract.wire import FORWARDED, REQUEST_ID, REVISION, query_of
+from whittlecdn.delivery.contract.wire import FORWARDED, REQUEST_ID, query_of
 from whittlecdn.delivery.frontend.access_log import AccessRecord
 from whittlecdn.delivery.frontend.sender import ResponseSender
 from whittlecdn.delivery.http.listener import error_response
@@ -26,7 +26,11 @@ class NotForwardedError(Exception):
 
 
 async def forward(
-    session: ClientSession, sender: ResponseSender, record: AccessRecord, url: str, revision: int
+    session: ClientSession,
+    sender: ResponseSender,
+    record: AccessRecord,
+    url: str,
+    own_headers: Mapping[str, str],
 ) -> web.StreamResponse:
     request = record.request
     headers = {
@@ -34,7 +38,7 @@ async def forward(
         for name, value in request.headers.items()
         if name.lower() in _PASSED_ON or name.lower().startswith("if-")
     }
-    headers |= {FORWARDED: record.client, REVISION: str(revision)}
+    headers |= {FORWARDED: record.client, **own_headers}
     try:
         target = URL(url + query_of(request.raw_path), encoded=True)
         theirs = await session.request(

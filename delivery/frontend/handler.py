@@ -1,6 +1,7 @@
 """What clients talk to: it routes each request, and answers those for which there is no file."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from http import HTTPStatus
 
 from aiohttp import ClientSession, web
@@ -46,6 +47,8 @@ class GatewayHandler:
         assert cluster.policy is not None
         self._queues, self._resolver, self._session = queues, resolver, session
         self._files, self._revision, self._router = scenario.files, scenario.revision, queues.router
+        incarnation = queues.runner.host.identity.incarnation
+        self._own_headers = {wire.REVISION: str(self._revision), wire.FORWARDER: incarnation}
         self._addresses = ClientAddresses(scenario.web.trusted_proxies)
         self._allows_cors = "access-control-allow-origin" in map(str.lower, scenario.web.headers)
         self._sender = ResponseSender(cluster.policy.name, scenario.web.headers, cluster.log)
@@ -95,9 +98,16 @@ class GatewayHandler:
             if response is not None:
                 return response
         try:
-            return await self._responder.respond(record, queue, path)
+            with self._noting_forwarder(request, path):
+                return await self._responder.respond(record, queue, path)
         except NoFileError as error:
             return await self._without_file(record, path, error, file)
+
+    def _noting_forwarder(
+        self, request: web.BaseRequest, path: str
+    ) -> AbstractContextManager[None]:
+        forwarder = request.headers.get(wire.FORWARDER)
+        return self._queues.forwarded_by(forwarder, path) if forwarder else nullcontext()
 
     def _is_from_other_revision(self, request: web.BaseRequest) -> bool:
         theirs = wire.revision_of(request.headers)
@@ -116,7 +126,7 @@ class GatewayHandler:
         if url is None:
             return error_response(HTTPStatus.BAD_GATEWAY, _NO_URL)
         try:
-            return await forward(self._session, self._sender, record, url + path, self._revision)
+            return await forward(self._session, self._sender, record, url + path, self._own_headers)
         except NotForwardedError as error:
             if clock() >= self._warn_at:
                 self._warn_at, why = clock() + WARN_EVERY_S, str(error)

@@ -120,7 +120,13 @@ class GatewayProcess(Service):
 
     async def run(self) -> None:
         jobs = [self._stand_by()] if self._host.identity.standby else []
-        await first_of(self.runner.run(), self._queues.share_measurements(), self._tidy(), *jobs)
+        await first_of(self.runner.run(), self.keep_up(), *jobs)
+
+    async def keep_up(self) -> None:
+        """Its periodic jobs, until cancelled."""
+        await first_of(
+            self._queues.share_measurements(), self._queues.follow_drains(), self._tidy()
+        )
 
     def check(self, cluster: Cluster) -> None:
         """Raises `InputError` if the cluster would not have these settings."""

@@ -30,14 +30,25 @@ _SMALLEST_SPEED_CHANGE = 0.2
 
 
 class Dispatcher:
-    """Starts a fetch for each piece that the scheduler wants, and reports back how it goes."""
+    """Starts a fetch for each piece that a scheduler wants, and reports back how it goes.
+
+    The agent bids for the downloads of its own scheduler. Those whose path `is_unscheduled` have
+    another, so that neither the rest of the queue nor its refusals hold them up.
+    """
 
     def __init__(
-        self, agent: QueueAgent, runner: Runner, client: OriginClient, stalled: StalledBuffers
+        self,
+        agent: QueueAgent,
+        runner: Runner,
+        client: OriginClient,
+        stalled: StalledBuffers,
+        is_unscheduled: Callable[[str], bool],
     ) -> None:
         assert isinstance(agent.transfer, PieceScheduler)
         self.agent, self.client, self.stalled = agent, client, stalled
         self._transfer, self._runner = agent.transfer, runner
+        self._unscheduled, self._is_unscheduled = agent.transfer.sibling(), is_unscheduled
+        self._schedulers: dict[Download, PieceScheduler] = {}
         self._estimator = Estimator(agent.file_type, clock())
         self._progress: dict[Download, asyncio.Event] = {}
         self._fetches: dict[Piece, asyncio.Task[None]] = {}
@@ -55,6 +66,7 @@ class Dispatcher:
         agent.follow_speeds(self._speeds)
         self._estimator.fill_in(agent.file_type, clock())
         self._transfer.use(self.servers, agent.granted, clock())
+        self._unscheduled.use(self.servers, {}, clock())
         links = self.client.links
         self.upstreams = {url: links[s] for s in self.servers if (url := links[s].server.upstream)}
         for download in self._progress:
@@ -87,14 +99,15 @@ class Dispatcher:
     def holding(self, download: Download) -> Iterator[asyncio.Event]:
         """Fetch its pieces meanwhile. The event is set whenever it may be able to go on."""
         self._estimator.count(download.size, clock())
-        self._transfer.add(download)
+        self._assign(download)
         progress = self._progress[download] = asyncio.Event()
         try:
             self._step()
             yield progress
         finally:
             del self._progress[download]
-            self._transfer.remove(download)
+            self._schedulers.pop(download).remove(download)
+            download.close()
             self._step()
 
     def read_now(self, path: str, sources: Mapping[str, str], span: range) -> bytearray | None:
@@ -118,7 +131,13 @@ class Dispatcher:
         self._publish(clock())
 
     def reschedule(self, download: Download) -> None:
-        self._transfer.reschedule(download)
+        self._update(download)
+        self._step()
+
+    def reassign(self) -> None:
+        """Call it whenever `is_unscheduled` has changed."""
+        for download in self._schedulers:
+            self._assign(download)
         self._step()
 
     def follow_speeds(self) -> None:
@@ -133,16 +152,32 @@ class Dispatcher:
             self.agent.log.debug("measured", speed={s: round(v) for s, v in speeds.items()})
             self._runner.touch(self.agent)
 
+    def _assign(self, download: Download) -> None:
+        """Pieces in flight stay with the scheduler that asked for them."""
+        former = self._schedulers.get(download)
+        scheduler = self._unscheduled if self._is_unscheduled(download.path) else self._transfer
+        if scheduler is not former:
+            if former:
+                former.remove(download)
+            scheduler.add(download)
+            self._schedulers[download] = scheduler
+
     def _step(self) -> None:
-        now, transfer = clock(), self._transfer
-        for piece in transfer.late_pieces(now):
-            self._fetches.pop(piece).cancel()
-        for piece in transfer.pieces(now):
-            # On a busy event loop the request goes out late, which is not the server's fault.
-            allowed_s, piece.due_at = piece.due_at - now, NEVER
-            self._fetches[piece] = self.client.spawn(self._fetch(piece, allowed_s))
+        now = clock()
+        for scheduler in self._unscheduled, self._transfer:
+            for piece in scheduler.late_pieces(now):
+                self._fetches.pop(piece).cancel()
+                self._update(piece.download)
+            for piece in scheduler.pieces(now):
+                # On a busy event loop the request goes out late, which is not the server's fault.
+                allowed_s, piece.due_at = piece.due_at - now, NEVER
+                self._fetches[piece] = self.client.spawn(self._fetch(piece, scheduler, allowed_s))
         self._publish(now)
-        self._alarm.ring_by(transfer.due_at(now))
+        self._alarm.ring_by(min(self._transfer.due_at(now), self._unscheduled.due_at(now)))
+
+    def _update(self, download: Download) -> None:
+        if scheduler := self._schedulers.get(download):
+            scheduler.reschedule(download)
 
     def _publish(self, now: float) -> None:
         """Have the agent speak: at once if its bids have changed, and otherwise soon."""
@@ -162,12 +197,13 @@ class Dispatcher:
         else:
             self._alarm.ring_by(due_at)
 
-    async def _fetch(self, piece: Piece, allowed_s: float) -> None:
+    async def _fetch(self, piece: Piece, scheduler: PieceScheduler, allowed_s: float) -> None:
         piece.due_at = clock() + allowed_s
-        ending = await fetch(self.client, piece, self._transfer, self._wake)
+        ending = await fetch(self.client, piece, scheduler, self._wake)
         del self._fetches[piece]
-        self._transfer.ended(piece, ending, clock())
+        scheduler.ended(piece, ending, clock())
         if ending is not Ending.COMPLETE:
+            self._update(piece.download)
             self._wake(piece.download)
         self._step()
 

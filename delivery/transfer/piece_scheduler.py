@@ -46,7 +46,7 @@ class PieceScheduler(Transfer):
         """`links` are all the process's. `use` says which of them are this queue's servers."""
         super().__init__(ledger)
         self.on_regrant: Callable[[], None] = lambda: None
-        self._links = links
+        self._links, self._discipline = links, discipline
         self._flows: dict[str, FlowControl] = {}
         self._upstreams: list[FlowControl] = []
         self._downloads, self._waiting = 0, DownloadOrder(discipline)
@@ -54,6 +54,10 @@ class PieceScheduler(Transfer):
         """A piece stays with the flow that asked for it, even if `use` has replaced that."""
         self._silent: deque[Download] = deque()
         self._round_at = self._check_at = 0.0
+
+    def sibling(self) -> "PieceScheduler":
+        """Another for the same queue, whose downloads wait for none of these."""
+        return PieceScheduler(self.ledger, self._links, self._discipline)
 
     def use(self, servers: Iterable[str], granted: Mapping[str, float], now: float) -> None:
         self._flows = {server: flow_control(self._links[server]) for server in servers}
@@ -90,7 +94,6 @@ class PieceScheduler(Transfer):
     def remove(self, download: Download) -> None:
         self._downloads -= 1
         self._waiting.remove(download)
-        download.close()
 
     def reschedule(self, download: Download) -> None:
         """Call after changing a download."""

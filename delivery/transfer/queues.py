@@ -3,11 +3,15 @@
 A process can serve any path, since it knows every server. For a file type whose name it does not
 own it keeps a queue that makes no bid, and servers give that an equal turn. This is how it finishes
 its downloads after a successor has taken the name, and how it covers for a queue that is down.
+
+The downloads that a draining process has forwarded here get that turn too, since they must end as
+soon as its own. They only change their place in line, so each remains one response of one content.
 """
 
 import asyncio
+import contextlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from urllib.parse import quote
 
@@ -27,6 +31,7 @@ from whittlecdn.protocol.messages import AgentId, Measurement, Role
 
 _MEASURE_EVERY_S, _REPEAT_EVERY = 1.0, 5
 """A measurement that has not changed is repeated now and then, for monitors that start later."""
+_CHECK_FOR_DRAINS_S = 0.25
 
 
 class Queues:
@@ -45,6 +50,10 @@ class Queues:
         """A removed server's stays, for the downloads that began with it."""
         self.client = OriginClient(server_at, self._links, self._own_headers)
         self._stalled = StalledBuffers()
+        self._forwarded: dict[object, tuple[str, str]] = {}
+        """The incarnation of the forwarder, and the path, of each such request in progress."""
+        self._unscheduled_paths: set[str] = set()
+        """Paths and not requests, since a request may be waiting for another's fill."""
         self._adopt(cluster)
         self.runner = make_runner(cluster, list(map(self._agent, files)), broker, health_file)
         for file in files:
@@ -61,8 +70,31 @@ class Queues:
         if file not in self.dispatchers:
             agent = self.runner.host.configured.get(AgentId(Role.QUEUE, file)) or self._agent(file)
             assert isinstance(agent, QueueAgent)
-            self.dispatchers[file] = Dispatcher(agent, self.runner, self.client, self._stalled)
+            self.dispatchers[file] = Dispatcher(
+                agent, self.runner, self.client, self._stalled, self._is_unscheduled
+            )
         return self.dispatchers[file]
+
+    @contextlib.contextmanager
+    def forwarded_by(self, incarnation: str, path: str) -> Iterator[None]:
+        """For as long as it is answering a request from that process."""
+        self._forwarded[request := object()] = incarnation, path
+        try:
+            yield
+        finally:
+            del self._forwarded[request]
+
+    async def follow_drains(self) -> None:
+        """Until cancelled, keep the paths that draining processes wait for outside the policy."""
+        while True:
+            await asyncio.sleep(_CHECK_FOR_DRAINS_S)
+            peers = self.runner.host.membership.peers.values()
+            draining = {peer.incarnation for peer in peers if peer.beat.draining}
+            paths = {path for sender, path in self._forwarded.values() if sender in draining}
+            if paths != self._unscheduled_paths:
+                self._unscheduled_paths = paths
+                for queue in self.dispatchers.values():
+                    queue.reassign()
 
     def revise(self, cluster: Cluster, files: Sequence[str]) -> None:
         """Downloads in progress go on, and gain any new servers."""
@@ -113,8 +145,11 @@ class Queues:
         transfer = PieceScheduler(cluster.ledger(file, clock()), self._links, cluster.discipline)
         return QueueAgent(file, cluster.scenario, cluster.policy, transfer, cluster.log)
 
+    def _is_unscheduled(self, path: str) -> bool:
+        return path in self._unscheduled_paths
+
     def _own_headers(self, path: str) -> dict[str, str]:
-        file = self.router.file_type(path)
+        file = None if self._is_unscheduled(path) else self.router.file_type(path)
         return {
             wire.QUEUE: quote(file) if file and self.owns(file) else "",
             wire.REVISION: str(self.cluster.scenario.revision),

@@ -67,6 +67,25 @@ def test_a_successor_of_serve_takes_the_port_during_the_drain(site, mosquitto, o
             assert "process ended" not in former.stderr + successor.stderr
 
 
+@pytest.mark.slow
+def test_a_drain_finishes_a_forwarded_download_whose_queue_loses_to_a_flood(site):
+    """Under the policy it would get a four-thousandth of the server, and be cut."""
+    for name, cost in ("back", 1), ("third", 1000):
+        site.set_file_type(name, f"/{name}/*", ["s1"])
+        site.files[name]["cost"] = cost
+    forwarded, flooded = site.put("/back/file", 8 * MB), site.put("/third/file", MB)
+    site.write()
+    site.start_all()
+    front = site.running["front"]
+    with Clients(site.urls["third"], site.checksums).running([flooded] * 4) as clients:
+        clients.wait_for_more()
+        with begin(site.url, forwarded) as response:
+            front.popen.terminate()
+            assert checksum(response.read()) == site.checksums[forwarded]
+        assert front.wait() == 0
+    assert not front.events("stopping with requests unfinished")
+
+
 @pytest.mark.parametrize(
     ("drain_s", "signals"),
     [(0.5, ["SIGTERM"]), (3000, ["SIGTERM", "SIGTERM"]), (3000, ["SIGINT"])],
