@@ -35,7 +35,7 @@ from whittlecdn.scheduling.policies import POLICIES
 from whittlecdn.scheduling.scenario import Scenario
 
 DATE = 10**9
-_TLS = client.tls_context(None)
+TLS = client.tls_context(None)
 """Reading the system's certificates would take most of a run."""
 
 
@@ -193,7 +193,7 @@ async def site(mirrors, files=None, *, state_dir=None, checksums=None, order="fi
     )
     async with contextlib.AsyncExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        stack.enter_context(mock.patch.object(client, "tls_context", lambda _: _TLS))
+        stack.enter_context(mock.patch.object(client, "tls_context", lambda _: TLS))
         stack.enter_context(mock.patch("urllib.request.getproxies_environment", dict))
 
         def session_to(name):
