@@ -5,7 +5,9 @@ timed alone, beside 20 clients that loop on bulk, and after ten seconds of 50 ne
 second, which is 12 times what the servers can send. For unequal placement, each server also holds
 a file type of its own, which makes `sized` count queues' lengths.
 
-For starvation, a 20 MB download shares one queue with eight clients that loop on a 1 MB file.
+For starvation, a 20 MB download shares one queue with eight clients that loop on a 1 MB file. Then
+a 6 MB download has a queue to itself, but shares two 2 MB/s servers with 16 clients that loop on a
+400 kB file in another queue of the same cost.
 """
 
 import asyncio
@@ -21,10 +23,11 @@ import aiohttp
 from benchmarks.figures import Figure
 from testkit.downloads import serve, write_file
 from whittlecdn.agents.runtime.connections import raise_open_file_limit
+from whittlecdn.scheduling.order import FLOOR
 
 MB = 10**6
 PATIENCE_S = 15
-LOOPING_CLIENTS, SMALL_CLIENTS, FLOOD_PER_S = 20, 8, 50
+LOOPING_CLIENTS, SMALL_CLIENTS, RIVAL_CLIENTS, FLOOD_PER_S = 20, 8, 16, 50
 SITE = """
 servers = { s1.rate = "10 MB/s", s2.rate = "10 MB/s" }
 files.bulk = { paths = "/bulk/*", servers = ["s1", "s2"], cost = 1 }
@@ -38,6 +41,11 @@ files.right = { paths = "/right", servers = "s2" }
 
 def measure():
     raise_open_file_limit()
+    yield from _priority_and_guard()
+    yield _floor()
+
+
+def _priority_and_guard():
     with tempfile.TemporaryDirectory() as scratch:
         www, site = Path(scratch, "www"), Path(scratch, "site.toml")
         site.write_text(SITE)
@@ -76,6 +84,23 @@ def measure():
             "at least 20%",
             share >= 0.2,
         )
+
+
+def _floor():
+    with tempfile.TemporaryDirectory() as www:
+        write_file(Path(www, "small/file"), 400_000)
+        write_file(Path(www, "large/file"), 6 * MB)
+        with serve(www, "--servers=2", "--rate=2MB/s") as (_, url):
+            flood = _looping(RIVAL_CLIENTS, "/small/file")
+            seconds, part = asyncio.run(_beside(url, "/large/file", flood, 1))
+    share = 2 * part
+    return Figure(
+        f"a waiting queue's part of its share by cost, beside {RIVAL_CLIENTS} looping clients",
+        f"{share:.0%} ({_shown(seconds)})",
+        f"the floor: {FLOOR:.0%}",
+        "at least 20%",
+        share >= 0.2,
+    )
 
 
 async def _beside(url, path, flood, after_s):
