@@ -11,7 +11,7 @@ from whittlecdn.evaluation.cache_savings import CacheSavings, cache_savings
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER, ClientSpeed, by_client_speed
 from whittlecdn.evaluation.contenders import contenders
 from whittlecdn.evaluation.defaults import COMPARISON_BUDGET_SECONDS
-from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES, NotSolvableError
+from whittlecdn.evaluation.exact.cutoffs import CHEAP_STATES
 from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import (
     PolicyLike,
@@ -32,7 +32,7 @@ from whittlecdn.evaluation.simulation import (
 )
 from whittlecdn.evaluation.solution import Solution, outside_the_model, solve
 from whittlecdn.evaluation.verdict import recommended, verdict
-from whittlecdn.scheduling.errors import RunError
+from whittlecdn.scheduling.errors import NotSolvableError, RunError
 from whittlecdn.scheduling.order import Order
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.storage import write_atomically

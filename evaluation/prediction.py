@@ -2,12 +2,11 @@
 
 from contextlib import suppress
 
-from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
 from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import PolicyLike, ScenarioLike, as_policy, as_scenario
 from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.solution import solve
-from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.errors import InputError, NotSolvableError, RunError
 from whittlecdn.scheduling.order import Discipline, Order
 
 _MOST_STATES = 60_000

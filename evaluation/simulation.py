@@ -11,7 +11,7 @@ from typing import Any, Self, TypedDict, TypeVar, Unpack, get_args
 import numpy as np
 from pydantic import Field
 
-from whittlecdn.evaluation.exact.cutoffs import NotSolvableError, central_plan
+from whittlecdn.evaluation.exact.cutoffs import central_plan
 from whittlecdn.evaluation.growth import Growth, Mask, Stability, overloaded_files
 from whittlecdn.evaluation.inputs import (
     PolicyLike,
@@ -28,7 +28,7 @@ from whittlecdn.evaluation.simulator.duration import default_duration, settling_
 from whittlecdn.evaluation.simulator.model import Model
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure
 from whittlecdn.scheduling.arrays import Floats
-from whittlecdn.scheduling.errors import InputError, RunError, listed
+from whittlecdn.scheduling.errors import InputError, NotSolvableError, RunError, listed
 from whittlecdn.scheduling.order import FLOOR, Discipline, Order
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario

@@ -13,7 +13,6 @@ from whittlecdn.evaluation.exact.cutoffs import (
     CHEAP_STATES,
     MARGIN,
     MAX_STATES,
-    NotSolvableError,
     Unstable,
     cutoffs_to_show,
     first_cutoffs,
@@ -39,7 +38,7 @@ from whittlecdn.evaluation.inputs import (
 )
 from whittlecdn.evaluation.purity import is_pure
 from whittlecdn.scheduling.arrays import Ints
-from whittlecdn.scheduling.errors import InputError, listed, quoted
+from whittlecdn.scheduling.errors import InputError, NotSolvableError, listed, quoted
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
@@ -151,6 +150,8 @@ def _not_markov(scenario: Scenario, policy: Policy) -> str | None:
         return f"{policy.name} bids by the work left in requests, and the solver sees only lengths"
     if policy.index and not is_pure(policy.index, scenario):
         return f"{policy.name} draws random numbers or remembers its earlier calls"
+    if policy.index and not is_pure(policy.index, scenario):
+        return f"{policy.name} keeps state or draws random numbers"
     if policy.rule in {Rule.RANDOM, Rule.LEAST_CONNECTIONS, Rule.TWO_CHOICES}:
         return f"{policy.name} depends on more than the queue lengths"
     if policy.rule is Rule.BALANCED_FAIR:

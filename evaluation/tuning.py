@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.evaluation.defaults import BUDGET_SECONDS
 from whittlecdn.evaluation.exact.chain import Evaluation
-from whittlecdn.evaluation.exact.cutoffs import NotSolvableError, settle
+from whittlecdn.evaluation.exact.cutoffs import settle
 from whittlecdn.evaluation.inputs import Progress, ScenarioLike, as_scenario, quietly, stage
 from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.solution import outside_the_model
@@ -24,7 +24,7 @@ from whittlecdn.evaluation.tuner.validation import (
     exact_judge,
     validate,
 )
-from whittlecdn.scheduling.errors import InputError, RunError
+from whittlecdn.scheduling.errors import InputError, NotSolvableError, RunError
 from whittlecdn.scheduling.order import Discipline, Order
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.policy_file import format_tables

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The user gave something unusable. The message names it and the cause; commands exit 2."""
 
 
+class NotSolvableError(InputError):
+    """There is no exact answer to be had, though there may be a simulated one."""
+
+
 class RunError(RuntimeError):
     """The input was fine but the run failed. Commands exit 1."""
 

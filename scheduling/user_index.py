@@ -12,7 +12,7 @@ import numpy as np
 
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import PLAIN_TIER, BidTable, Replica
-from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.errors import InputError, NotSolvableError, quoted
 
 DECLINED = math.inf
 # Indices that are equal on paper must tie, whatever floats made of them.
@@ -48,10 +48,6 @@ class PolicyError(InputError):
     """A user's policy raised an exception, or gave something that is no index."""
 
 
-class BeyondLengthsError(InputError):
-    """A user's policy reads more of a queue than its length, so no table can stand for it."""
-
-
 @dataclass(frozen=True, eq=False)
 class UserIndex:
     """Calls the function, and gives a float or raises `PolicyError`, whatever the function does."""
@@ -75,7 +71,7 @@ class UserIndex:
         )
 
     def at_length(self, replica: Replica, length: int) -> float:
-        """Raises `BeyondLengthsError` if the index depends on more."""
+        """Raises `NotSolvableError` if the index depends on more."""
         queue = _LengthOnly(length, replica.rates)
         try:
             value = self(replica, cast(QueueState, queue))
@@ -83,7 +79,10 @@ class UserIndex:
             value = math.nan
         # Asking the queue also catches a function that swallows every exception.
         if queue.withheld:
-            raise BeyondLengthsError(f"{self.name} reads queue.{queue.withheld}")
+            raise NotSolvableError(
+                f"there is no exact solution: {self.name} reads queue.{queue.withheld}, "
+                "and the solver sees only lengths; use `simulate`"
+            )
         return value
 
     def table(self, replica: Replica) -> BidTable:

@@ -11,7 +11,7 @@ from whittlecdn.evaluation.exact.effort import Effort, expected_work
 from whittlecdn.evaluation.exact.plans import evaluate
 from whittlecdn.evaluation.inputs import Progress, quietly
 from whittlecdn.scheduling.arrays import Floats, Ints
-from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.errors import InputError, NotSolvableError
 from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.scenario import Scenario
@@ -31,10 +31,6 @@ _FIRST_TAIL = 1e-4
 _SHORTEST_CUTOFF = 3
 # A queue that still piles up against a cut-off this long is taken never to turn back.
 _CONCLUSIVE_CUTOFF = 256
-
-
-class NotSolvableError(InputError):
-    """There is no exact answer to be had, though there may be a simulated one."""
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
 from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.inputs import Progress
 from whittlecdn.evaluation.intervals import ci95
@@ -14,6 +13,7 @@ from whittlecdn.evaluation.simulation import Experiment
 from whittlecdn.evaluation.solution import solve
 from whittlecdn.evaluation.tuner.runs import settles
 from whittlecdn.evaluation.tuner.tables import imitation
+from whittlecdn.scheduling.errors import NotSolvableError
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.tuned import TunedTables

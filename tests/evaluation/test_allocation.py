@@ -15,8 +15,8 @@ from testkit.processes import Process, wait_for
 from whittlecdn.cli import long_task
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import InputError, Policy, Scenario, load_scenario, solve
-from whittlecdn.evaluation.exact.cutoffs import NotSolvableError
 from whittlecdn.scheduling.bids import FINITE_TIER, BidTable
+from whittlecdn.scheduling.errors import NotSolvableError
 from whittlecdn.scheduling.policies import Rule
 from whittlecdn.scheduling.scenario_file import format_scenario
 
