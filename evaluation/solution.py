@@ -43,7 +43,6 @@ from whittlecdn.scheduling.network import Network
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import bottleneck
-from whittlecdn.scheduling.user_index import BeyondLengthsError
 from whittlecdn.workload.result import RESULT_VERSION
 
 _SHARE_BEFORE_ALLOCATION = 0.8
@@ -91,21 +90,7 @@ def solve(
     if not (tightest := bottleneck(scenario)).stable:
         return _unstable(policy, f"no policy can keep up: {tightest}")
     if reason := outside_the_model(scenario) or _not_markov(scenario, policy):
-        raise _not_solvable(reason)
-    try:
-        return _solve(scenario, policy, allocation, upto, most_states, progress)
-    except BeyondLengthsError as error:
-        raise _not_solvable(f"{error}, and the solver sees only lengths") from None
-
-
-def _solve(
-    scenario: Scenario,
-    policy: Policy,
-    allocation: bool,
-    upto: int | None,
-    most_states: int,
-    progress: Progress,
-) -> Solution:
+        raise NotSolvableError(f"there is no exact solution: {reason}; use `simulate`")
     formula = _by_formula(scenario, policy)
     if formula and not (allocation and formula.stable):
         return formula
@@ -163,10 +148,6 @@ def _not_markov(scenario: Scenario, policy: Policy) -> str | None:
                 f"and the limit is 2^{MOST_FAIR_FILE_TYPES}"
             )
     return None
-
-
-def _not_solvable(reason: str) -> NotSolvableError:
-    return NotSolvableError(f"there is no exact solution: {reason}; use `simulate`")
 
 
 def _check_upto(upto: object, allocation: bool) -> None:
