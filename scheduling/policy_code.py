@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Self
 
 from whittlecdn.scheduling.bids import Replica
-from whittlecdn.scheduling.errors import InputError
-from whittlecdn.scheduling.fields import check_name
+from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.fields import MAX_NAME_LENGTH
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.storage import read_text
 from whittlecdn.scheduling.tuned import TUNED
@@ -22,9 +22,11 @@ def is_code(source: str | Path) -> bool:
 
 
 def load_code(path: Path) -> Policy:
-    """The policy is called after the file."""
+    """The policy is called after the file, with its suffix if a built-in one has that name."""
     text = read_text(path, MAX_CODE_BYTES)
-    name = check_name(path.name if path.stem in {*POLICIES, TUNED} else path.stem)
+    name = path.name if path.stem in {*POLICIES, TUNED} else path.stem
+    if len(name) > MAX_NAME_LENGTH or not name.isprintable():
+        raise InputError(f"{quoted(path.name)} is too long or unprintable to name a policy")
     fingerprint = hashlib.sha256(text.strip().encode()).hexdigest()[:12]
     return Policy.from_function(_FileFunction(str(path), text), name, fingerprint)
 
