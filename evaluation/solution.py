@@ -134,8 +134,6 @@ def _not_markov(scenario: Scenario, policy: Policy) -> str | None:
     if policy.knows_sizes:
         return f"{policy.name} bids by the work left in requests, and the solver sees only lengths"
     if policy.index and not is_pure(policy.index, scenario):
-        return f"{policy.name} draws random numbers or remembers its earlier calls"
-    if policy.index and not is_pure(policy.index, scenario):
         return f"{policy.name} keeps state or draws random numbers"
     if policy.rule in {Rule.RANDOM, Rule.LEAST_CONNECTIONS, Rule.TWO_CHOICES}:
         return f"{policy.name} depends on more than the queue lengths"
@@ -166,7 +164,7 @@ def _warn_if_slow(
         work += work_to_evaluate(cutoffs, policy)
     if work > SLOW and most_states > CHEAP_STATES:
         slow = f"this may take minutes: the chain has {np.prod(cutoffs + 1):,} states or more"
-        warnings.warn(slow, RuntimeWarning, stacklevel=4)
+        warnings.warn(slow, RuntimeWarning, stacklevel=3)
 
 
 def _names(scenario: Scenario, files: list[int]) -> str:
