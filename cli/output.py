@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -26,8 +27,6 @@ stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 MOST_ROWS = 20
 _WIDEST_PROSE = 100
-_NARROW = (0, 0, 0, 1)
-"""The padding of tables with intervals, which must still fit 80 columns."""
 
 
 def error(message: str) -> None:
@@ -62,11 +61,18 @@ def table(label: str, *figures: str) -> Table:
 
 
 def print_table(text: "TextTable") -> None:
-    made = table(*text.headings)
-    made.padding = _NARROW
-    for row in text.rows:
-        made.add_row(*row)
-    stdout.print(made, "")
+    stdout.print(_fitted(text.headings, text.rows), "")
+
+
+def _fitted(headings: list[str], rows: list[list[str]]) -> Table:
+    """A table with intervals, which lose their spaces rather than be broken over two lines."""
+    widths = [max(map(cell_len, column)) for column in zip(headings, *rows, strict=True)]
+    is_tight = sum(widths) + 2 * (len(widths) - 1) > stdout.width
+    made = table(*headings)
+    made.padding = (0, 0, 0, 1)
+    for name, *cells in rows:
+        made.add_row(name, *(cell.replace(" ± ", "±") if is_tight else cell for cell in cells))
+    return made
 
 
 def print_result(result: Result, headline: str, note: str | None = None) -> None:
@@ -82,12 +88,12 @@ def print_result(result: Result, headline: str, note: str | None = None) -> None
     shown = list(result.files.items())
     if len(shown) > MOST_ROWS:
         shown = sorted(shown, key=lambda item: -item[1].requests_sent)[:MOST_ROWS]
-    summary = table("file type", "sent", "done", "refused", "cost", "mean time", "p99 time")
-    summary.padding = _NARROW
-    for name, measures in shown:
-        summary.add_row(name, *cells(measures))
-    summary.add_section()
-    summary.add_row("all", *cells(result), style="bold")
+    summary = _fitted(
+        ["file type", "sent", "done", "refused", "cost", "mean time", "p99 time"],
+        [[name, *cells(measures)] for name, measures in [*shown, ("all", result)]],
+    )
+    *_, last_file, total = summary.rows
+    last_file.end_section, total.style = True, "bold"
 
     stdout.print(f"\n{headline}\n", style="bold", soft_wrap=True)
     stdout.print(summary)
