@@ -21,6 +21,7 @@ def by_load(
     """No run is lengthened or probed, so a policy that falls behind is too short to tell."""
     # A trace's bursts fill the queues at a mean load far under 1.
     loads = [own_load * factor for factor in _TRACE_FACTORS] if base.replay else _LOADS
+    base = base.refitted()  # It may have been lengthened.
     rows = []
     for number, load in enumerate(loads, start=1):
         setting = Setting(load=load)
