@@ -104,6 +104,7 @@ def sweep(
         replications=base.replications,
         order=base.discipline.order,
         guard=base.discipline.guard,
+        floor=base.floor,
         in_bytes=base.in_bytes,
     )
 

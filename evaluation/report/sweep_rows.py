@@ -27,10 +27,11 @@ def notes(series: Series) -> list[str]:
         )
     if durations:
         span = dict.fromkeys(figure(end(durations)) for end in (min, max))
+        floor = f", floor {series.floor:g}" if series.floor else ""
         lines.append(
             f"Simulated: {series.replications} × {' to '.join(span)} s, order "
-            f"{Discipline(series.order, series.guard)}, seed {series.seed}, the same requests for "
-            "every policy. Times are in seconds, and ± is half a 95% interval."
+            f"{Discipline(series.order, series.guard)}{floor}, seed {series.seed}, the same "
+            "requests for every policy. Times are in seconds, and ± is half a 95% interval."
         )
     if any("≥" in cell for table in tables(series) for row in table.rows for cell in row):
         lines.append("≥ marks a run that was too short to tell whether the policy keeps up.")

@@ -117,4 +117,5 @@ class Series(BaseModel):
     replications: int
     order: Order
     guard: float
+    floor: float
     in_bytes: bool = Field(exclude=True, repr=False)

@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 from testkit.networks import network
 from testkit.processes import Process, wait_for
 from tests.evaluation.traces import Listed
+from tests.support.manual import ROOT
 from whittlecdn.cli.main import app
 from whittlecdn.evaluation import InputError, Policy, load_scenario, simulate, sweep
 from whittlecdn.evaluation.sweeps.capacity import search
@@ -192,7 +193,7 @@ def test_what_cannot_be_pickled_runs_here_with_a_warning():
 @pytest.mark.filterwarnings("error")
 def test_workers_give_the_same_rows():
     def rows(workers):
-        policies = ["sized", "weighted", "least-conn", "tuned"]
+        policies = ["sized", "weighted", "least-conn", "tuned", ROOT / "examples/policies/c_mu.py"]
         options = {"load": "0.4,0.7", "duration": 2000, "budget": 5}
         return sweep("pair", policies, workers=workers, **options).rows
 
