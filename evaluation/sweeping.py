@@ -80,13 +80,13 @@ def sweep(
     skipped = [f"no {name}: {reason}" for name, reason in chosen.skipped.items()]
     if not chosen.policies:
         raise InputError(f"there is {skipped[0]}")
-    runner = _Runner(base, load_of(base), chosen.policies, goal)
+    sweeper = _Sweeper(base, load_of(base), chosen.policies, goal)
     bar = stage(progress, chosen.progress, 1)
     if searched := bool(goal and capacity is None):
         jobs = [(setting, name) for setting in grid.settings for name in chosen.policies]
-        found = in_workers(runner.searched, jobs, workers, bar)
+        found = in_workers(sweeper.searched, jobs, workers, bar)
     else:
-        found = in_workers(runner.measured, grid.settings, workers, bar)
+        found = in_workers(sweeper.measured, grid.settings, workers, bar)
     rows = [row for some, _ in found for row in some]
     warnings = [
         *(f"{reason}." for reason in skipped),
@@ -110,7 +110,7 @@ def sweep(
 
 
 @dataclass(frozen=True)
-class _Runner:
+class _Sweeper:
     """All that a worker needs to do any job of one sweep."""
 
     base: Experiment
