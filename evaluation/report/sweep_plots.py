@@ -90,12 +90,14 @@ def curves(axes: Axes, rows: Sequence[SweepRow], along: str, metric: Metric) -> 
         axes.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0)
         # A point with no neighbour has no band, so each has a whisker too.
         axes.vlines(x, low, high, color=colour, linewidth=1)
+        # Side by side, so that one policy's marks do not hide another's.
+        aside = ScaledTranslation((number - (len(names) - 1) / 2) / 10, 0, inches)
         if (lower := undecided & np.isfinite(y)).any():
-            axes.plot(x[lower], y[lower], "^", color=colour)
+            axes.plot(x[lower], y[lower], "^", color=colour, transform=axes.transData + aside)
+            axes.update_datalim(np.column_stack([x, y])[lower])
             remarks[str(Stability.UNDECIDED)] = _sample("^")
         if (missing := np.isnan(y) & [not row.skipped for row in own]).any():
-            # On the top edge and side by side, so that they are not read as figures.
-            aside = ScaledTranslation((number - (len(names) - 1) / 2) / 10, 0, inches)
+            # On the top edge, so that they are not read as figures.
             edge: Any = {"transform": axes.get_xaxis_transform() + aside, "clip_on": False}
             axes.plot(x[missing], np.ones(missing.sum()), "x", color=colour, **edge)
             remarks["unstable" if metric.interval else "target not met"] = _sample("x")
