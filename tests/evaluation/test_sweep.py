@@ -51,8 +51,8 @@ def test_client_rates_agree_with_m_m_2_and_m_m_1():
     assert_near(free.mean_time, free.mean_time_ci95, 1)
 
 
-def test_a_delay_adds_itself_to_a_lone_request():
-    rows = sweep(QUEUE, "whittle", delay="0,500ms,2", workload=Listed([(0.0, 0, 2.0)])).rows
+def test_a_lone_request_takes_the_longer_of_its_service_and_the_delay():
+    rows = sweep(QUEUE, "whittle", delay="0,1500ms,3", workload=Listed([(0.0, 0, 2.0)])).rows
     assert [row.mean_time for row in rows] == pytest.approx([1, 1.5, 3])
 
 
