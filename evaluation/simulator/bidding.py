@@ -17,6 +17,7 @@ from whittlecdn.evaluation.simulator.state import (
     NOT_IN_TABLE,
     PLAIN_BITS_DROPPED,
     Array,
+    BiddingState,
     Operation,
     Record,
     SimulatorState,
@@ -42,7 +43,7 @@ _call: Any = intrinsic(_type_call)
 
 
 @inlined
-def send_bids(state: SimulatorState, file: int, emptied: bool) -> bool:
+def send_bids(state: SimulatorState, bidding: BiddingState, file: int, emptied: bool) -> bool:
     """Returns False if a user's index has failed."""
     run, queue = state.run[0], state.queues[file]
     row = queue.table + queue.length * (queue.replicas + 1) + 1
@@ -56,18 +57,18 @@ def send_bids(state: SimulatorState, file: int, emptied: bool) -> bool:
         notice.bid = state.tables[row + place]
         is_complete &= notice.bid != NOT_IN_TABLE
     if run.knows_sizes and queue.length:
-        _divide_by_work(state, file, notices)
-    return is_complete or _ask_own_index(state, file, notices)
+        _divide_by_work(state, bidding, file, notices)
+    return is_complete or _ask_own_index(state, bidding, file, notices)
 
 
 @inlined
-def enlist(state: SimulatorState, queue: Record, number: int) -> None:
+def enlist(requests: Array, backlogs: Array, queue: Record, number: int) -> None:
     """Add a request to its backlog, before the queue counts it."""
-    request = state.requests[number]
-    backlog = state.backlogs[request.file]
+    request = requests[number]
+    backlog = backlogs[request.file]
     request.older, request.newer = backlog.newest if queue.length else NONE, NONE
     if queue.length:
-        state.requests[backlog.newest].newer = number
+        requests[backlog.newest].newer = number
     else:
         backlog.oldest, backlog.work = number, 0.0
     backlog.newest = number
@@ -75,34 +76,38 @@ def enlist(state: SimulatorState, queue: Record, number: int) -> None:
 
 
 @inlined
-def delist(state: SimulatorState, request: Record) -> None:
-    backlog = state.backlogs[request.file]
+def delist(requests: Array, backlogs: Array, request: Record) -> None:
+    backlog = backlogs[request.file]
     if request.older == NONE:
         backlog.oldest = request.newer
     else:
-        state.requests[request.older].newer = request.newer
+        requests[request.older].newer = request.newer
     if request.newer == NONE:
         backlog.newest = request.older
     else:
-        state.requests[request.newer].older = request.older
+        requests[request.newer].older = request.older
 
 
 @inlined
-def _divide_by_work(state: SimulatorState, file: int, notices: Array) -> None:
+def _divide_by_work(
+    state: SimulatorState, bidding: BiddingState, file: int, notices: Array
+) -> None:
     """`Policy.bid` and `Bid.per`, compiled."""
     queue, left = state.queues[file], _leader_left(state, file)
     first, end = queue.first_replica, queue.first_replica + queue.replicas
     if queue.heard_news:
         queue.heard_news = False
-        _fill_in_unknown(state.heard_idle[first:end], state.idle)
-        _weigh_shares(state.replica_rates[first:end], state.idle, state.indices)
+        _fill_in_unknown(state.heard_idle[first:end], bidding.idle)
+        _weigh_shares(bidding.rates[first:end], bidding.idle, bidding.indices)
         for place in range(queue.replicas):
-            weighs = state.weighs_idle[first + place]
-            state.idle_keys[first + place] = _log_key(state.indices[place] ** -2) if weighs else 0
+            weighs = bidding.weighs_idle[first + place]
+            bidding.idle_keys[first + place] = (
+                _log_key(bidding.indices[place] ** -2) if weighs else 0
+            )
     work = _log_key(left)
     for place in range(queue.replicas):
         if notices[place].bid != NO_BID:
-            notices[place].bid += work + state.idle_keys[first + place]
+            notices[place].bid += work + bidding.idle_keys[first + place]
 
 
 @inlined
@@ -111,17 +116,17 @@ def _log_key(factor: float) -> int:
 
 
 @inlined
-def _ask_own_index(state: SimulatorState, file: int, notices: Array) -> bool:
-    run, queue, values = state.run[0], state.queues[file], state.values
-    backlog, left = state.backlogs[file], _leader_left(state, file)
+def _ask_own_index(state: SimulatorState, bidding: BiddingState, file: int, notices: Array) -> bool:
+    run, queue, values = state.run[0], state.queues[file], bidding.values
+    backlog, left = bidding.backlogs[file], _leader_left(state, file)
     total = max(backlog.work - state.lanes[file].served, left) if queue.length > 1 else left
     values[0], values[1], values[2] = queue.length, left, total
     values[3], values[4] = state.requests[backlog.oldest].arrived, run.now
-    first, indices = queue.first_replica, state.indices
-    _fill_in_unknown(state.heard_idle[first : first + queue.replicas], state.idle)
+    first, indices = queue.first_replica, bidding.indices
+    _fill_in_unknown(state.heard_idle[first : first + queue.replicas], bidding.idle)
     for place in range(queue.replicas):
         indices[place] = math.nan
-    for instruction in state.instructions[backlog.first_instruction : backlog.end_instruction]:
+    for instruction in bidding.instructions[backlog.first_instruction : backlog.end_instruction]:
         values[instruction.target] = _execute(instruction, values)
 
     lacks_any = False

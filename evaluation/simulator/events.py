@@ -25,6 +25,8 @@ from whittlecdn.evaluation.simulator.state import (
     NONE,
     NOTICES_FULL,
     PLAN,
+    Array,
+    BiddingState,
     Record,
     SimulatorState,
 )
@@ -33,7 +35,14 @@ from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, SHORTEST_TIME
 
 
 @compiled
-def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, until: float) -> int:
+def advance(
+    state: SimulatorState,
+    bidding: BiddingState,
+    times: Floats,
+    files: Ints,
+    sizes: Floats,
+    until: float,
+) -> int:
     """Carry out every event up to `until`, with arrivals from the block given.
 
     Returns NONE, or why it stopped early: a file type at the end of its tables, or a code.
@@ -41,28 +50,31 @@ def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, un
     run = state.run[0]
     pooled = run.rule < LEAST_CONNECTIONS
     large = pooled and len(state.queues) >= FEWEST_FILE_TYPES
-    upcoming = (0, 0, 0, 0)
+    first = widened(0)  # Given a literal, numba would compile each function again for it.
+    upcoming = first, first, first, first
     while run.notices_end + run.most_replicas <= len(state.notices):
         departure = state.calendar[1].time
         arrival = times[run.next_arrival] if run.next_arrival < len(times) else np.inf
         in_flight = run.next_notice < run.notices_end
         notice = state.notices[run.next_notice].time if in_flight else np.inf
-        stale = run.now if run.next_stale < len(state.stale) else np.inf
+        stale = run.now if run.next_stale < len(bidding.stale) else np.inf
         now = min(departure, arrival, notice, stale)
         if now > until or now == np.inf:
             return NONE
-        run.now, file = now, NONE
+        run.now, file = now, widened(NONE)
 
         if now < notice:
             if now == stale:
-                file, change = _refresh(state), 0
+                file, change = _refresh(state, bidding.stale), 0
             elif now == departure:
-                file, change = _depart(state, state.calendar[1].lane), -1
+                file, change = _depart(state, bidding.backlogs, state.calendar[1].lane), -1
             else:
                 file, change = files[run.next_arrival], 1
-                _arrive(state, file, sizes[run.next_arrival])
+                _arrive(state, bidding.backlogs, file, sizes[run.next_arrival])
             length = _resize(state, file, change)
-            if pooled and not _publish(state, file, run.lends and change < 0 and not length):
+            if pooled and not _publish(
+                state, bidding, file, run.lends and change < 0 and not length
+            ):
                 return INDEX_FAILED
         if pooled:
             _deliver_notices(state)
@@ -76,12 +88,12 @@ def advance(state: SimulatorState, times: Floats, files: Ints, sizes: Floats, un
 
 
 @inlined
-def _publish(state: SimulatorState, file: int, returns_grants: bool) -> bool:
+def _publish(state: SimulatorState, bidding: BiddingState, file: int, returns_grants: bool) -> bool:
     if returns_grants:
         return_grants(state, state.queues[file])
     if state.run[0].limits_clients:
         unsettle(state, file)
-    return send_bids(state, file, returns_grants)
+    return send_bids(state, bidding, file, returns_grants)
 
 
 @inlined
@@ -99,10 +111,10 @@ def _deliver_notices(state: SimulatorState) -> None:
 
 
 @inlined
-def _refresh(state: SimulatorState) -> int:
+def _refresh(state: SimulatorState, stale: Ints) -> int:
     """Take the next file type whose servers have changed. With pooling, its bids do the rest."""
     run = state.run[0]
-    file: int = state.stale[run.next_stale]
+    file: int = stale[run.next_stale]
     run.next_stale += 1
     if run.rule >= LEAST_CONNECTIONS:
         queue = state.queues[file]
@@ -112,7 +124,7 @@ def _refresh(state: SimulatorState) -> int:
 
 
 @inlined
-def _arrive(state: SimulatorState, file: int, size: float) -> None:
+def _arrive(state: SimulatorState, backlogs: Array, file: int, size: float) -> None:
     run, queue = state.run[0], state.queues[file]
     run.next_arrival += 1
     queue.sent += 1
@@ -125,25 +137,25 @@ def _arrive(state: SimulatorState, file: int, size: float) -> None:
     request = state.requests[number]
     request.arrived, request.size, request.file = run.now, size, file
     if run.has_own_index:
-        enlist(state, queue, number)
+        enlist(state.requests, backlogs, queue, number)
     if run.rule < LEAST_CONNECTIONS:
         join(state, file, number)
     else:
         lane = state.lane_of_replica[least_connected(state, queue)]
         join(state, lane, number)
-        _connect(state, lane, 1)
+        _connect(state, lane, widened(1))
 
 
 @inlined
-def _depart(state: SimulatorState, lane: int) -> int:
+def _depart(state: SimulatorState, backlogs: Array, lane: int) -> int:
     """Finish a lane's next request, and return its file type."""
     run, number = state.run[0], finish(state, lane)
     request = state.requests[number]
     request.left, run.free_request = run.free_request, number
     if run.rule >= LEAST_CONNECTIONS:
-        _connect(state, lane, -1)
+        _connect(state, lane, widened(-1))
     if run.has_own_index:
-        delist(state, request)
+        delist(state.requests, backlogs, request)
     if len(state.finished):
         row = state.finished[run.finished_end]
         row.arrived, row.departed = request.arrived, run.now

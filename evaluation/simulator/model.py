@@ -118,44 +118,49 @@ class Model:
 
     def start(self, timed_from: float, random: int) -> SimulatorState:
         """An empty network. With `timed_from` infinite, no request is timed."""
-        run, own = self._run.copy(), self.own_index
+        run = self._run.copy()
         run["timed_from"], run["random"] = timed_from, random
         calendar = np.zeros(2 << (len(self._lanes) - 1).bit_length(), state.ENTRY)
         calendar["time"] = np.inf
         if timed_from < np.inf:
             run["cells"] = ((state.BUCKETS - 1) >> run["coarseness"]) + 1
-        values = own.first_values() if own else np.empty(self._registers.end)
         return SimulatorState(
             run=run,
             queues=self._queues.copy(),
             lanes=self._lanes.copy(),
             links=self._links.copy(),
-            backlogs=self._backlogs.copy(),
             servers=self._servers.copy(),
             meters=np.array([NEW_METER] * len(self._servers), state.METER),
             slots=self._slots.copy(),
             offers=self._offers.copy(),
             slot_of_replica=self._slot_of_replica,
             lane_of_replica=self._lane_of_replica,
-            replica_rates=self.network.server_rates[self.network.replica_server],
             heard_idle=np.full(len(self._slots), math.nan),
-            weighs_idle=self._weighs_idle,
-            idle_keys=np.zeros(len(self._slots), np.int64),
-            instructions=own.instructions if own else np.empty(0, state.INSTRUCTION),
-            values=values,
-            idle=values[self._registers.idle : self._registers.indices],
-            indices=values[self._registers.indices : self._registers.end],
             tables=self._tables,
             plan=self._plan,
             plan_shape=self._plan_shape,
             requests=np.empty(0, state.REQUEST),
             notices=np.empty(0, state.NOTICE),
-            stale=np.empty(0, np.int64),
             finished=np.empty(0, state.FINISHED),
             calendar=calendar,
             times=np.zeros(state.BUCKETS, np.int64),
             file_times=np.zeros(len(self._queues) * run["cells"][0], np.int64),
             size_classes=np.zeros(state.BUCKETS, state.SIZE_CLASS),
+        )
+
+    def start_bidding(self) -> state.BiddingState:
+        own, registers = self.own_index, self._registers
+        values = own.first_values() if own else np.empty(registers.end)
+        return state.BiddingState(
+            stale=np.empty(0, np.int64),
+            rates=self.network.server_rates[self.network.replica_server],
+            weighs_idle=self._weighs_idle,
+            idle_keys=np.zeros(len(self._slots), np.int64),
+            backlogs=self._backlogs.copy(),
+            instructions=own.instructions if own else np.empty(0, state.INSTRUCTION),
+            values=values,
+            idle=values[registers.idle : registers.indices],
+            indices=values[registers.indices : registers.end],
         )
 
     def _lay_out_run(

@@ -32,13 +32,13 @@ class Replication:
         recording: bool = False,
     ) -> None:
         self._model, self._is_recording = model, recording
-        self.state = model.start(timed_from, random)
+        self.state, self._bidding = model.start(timed_from, random), model.start_bidding()
         self._run = self.state.run[0]
         self._tables_end = len(self.state.tables)
         self._block = _NO_REQUESTS
         self._outages = deque(model.scenario.down_from.items())
         self._down = frozenset[str]()
-        self._callback = model.own_index and Callback(model.own_index, self.state.values)
+        self._callback = model.own_index and Callback(model.own_index, self._bidding.values)
         if self._callback:
             self._run["callback"] = self._callback.address
         if not self._run["busy_only"]:
@@ -117,7 +117,7 @@ class Replication:
         return cells.reshape(len(self.state.queues), -1)
 
     def _advance(self, time: float) -> None:
-        while (stop := advance(self.state, *self._block, float(time))) != NONE:
+        while (stop := advance(self.state, self._bidding, *self._block, float(time))) != NONE:
             if stop == INDEX_FAILED:
                 assert self._callback and self._callback.error
                 raise self._callback.error
@@ -134,7 +134,7 @@ class Replication:
         changed = np.isin(names, list(down ^ self._down))
         state.servers["rate"] = np.where(np.isin(names, list(down)), 0, network.server_rates)
         state.servers["used_until"][changed], state.meters[changed] = time, NEW_METER
-        state.replica_rates[:] = state.servers["rate"][network.replica_server]
+        self._bidding.rates[:] = state.servers["rate"][network.replica_server]
         state.heard_idle[changed[network.replica_server]] = math.nan
         state.queues["heard_news"] = True
         self._down = down
@@ -146,7 +146,7 @@ class Replication:
         self._refresh(files, time)
 
     def _refresh(self, files: Iterable[int], time: float) -> None:
-        self.state = self.state._replace(stale=np.fromiter(files, np.int64))
+        self._bidding = self._bidding._replace(stale=np.fromiter(files, np.int64))
         self._run["next_stale"], self._run["now"] = 0, time
 
     def _make_room_for_notices(self) -> None:
@@ -167,7 +167,7 @@ class Replication:
         self.state = self.state._replace(tables=_with_room(self.state.tables, self._tables_end))
         self.state.tables[start : self._tables_end] = table
         if self._callback:
-            self.state.backlogs[PROGRAM][file] = self._model.program(file, self._down)
+            self._bidding.backlogs[PROGRAM][file] = self._model.program(file, self._down)
 
 
 def _with_room(array: Array, length: int) -> Array:

@@ -195,7 +195,7 @@ SIZE_CLASS = _record(count="f8", total_slowdown="f8")
 
 
 class SimulatorState(NamedTuple):
-    """The whole state of one replication."""
+    """The state of one replication, but for `BiddingState`."""
 
     run: Array
     """One record of settings and cursors."""
@@ -203,8 +203,6 @@ class SimulatorState(NamedTuple):
     lanes: Array
     links: Array
     """For each lane."""
-    backlogs: Array
-    """For each queue, if a user's index reads them."""
     servers: Array
     meters: Array
     """For each server."""
@@ -214,18 +212,8 @@ class SimulatorState(NamedTuple):
     """For each slot."""
     slot_of_replica: Array
     lane_of_replica: Array
-    replica_rates: Array
     heard_idle: Array
     """By replica, what its server last told its queue."""
-    weighs_idle: Array
-    idle_keys: Array
-    """By replica, what that adds to its bids."""
-    instructions: Array
-    values: Array
-    """The registers."""
-    idle: Array
-    indices: Array
-    """These two are parts of `values`."""
     tables: Array
     """Per file type, a row per length: the cost rate's bits, then the bid of each replica."""
     plan: Array
@@ -234,8 +222,6 @@ class SimulatorState(NamedTuple):
     requests: Array
     notices: Array
     """Bids, on their way to the servers."""
-    stale: Array
-    """The file types that must bid again now, since their servers have changed."""
     finished: Array
     """Empty unless requests are recorded."""
     calendar: Array
@@ -244,3 +230,23 @@ class SimulatorState(NamedTuple):
     file_times: Array
     """The file types' histograms, end to end."""
     size_classes: Array
+
+
+class BiddingState(NamedTuple):
+    """What only queues' bids need. The loop compiles much faster if it passes this round less."""
+
+    stale: Array
+    """The file types that must bid again now, since their servers have changed."""
+    rates: Array
+    """By replica, as are the next two."""
+    weighs_idle: Array
+    idle_keys: Array
+    """What the idle shares add to its bids."""
+    backlogs: Array
+    """For each queue, if a user's index reads them."""
+    instructions: Array
+    values: Array
+    """The registers."""
+    idle: Array
+    indices: Array
+    """These two are parts of `values`."""
