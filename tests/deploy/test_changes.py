@@ -75,10 +75,7 @@ def test_every_kind_of_change_under_load_fails_no_download(site, monkeypatch):
         site.start("server", "s3").wait_for_event("connected")
         wait_for(lambda: metric(page, "processes_behind") == {"": 5}, "the others to be behind")
         site.reload("monitor", "front", "back")
-        time.sleep(3)
-        share = share_of(page, "s3")
-        print(f"the new server has half of the rate, and sent {share:.0%} within 5 s")
-        assert share > 0.4
+        wait_for(lambda: share_of(page, "s3") > 0.4, "s3, with half of the rate, to send its part")
         site.reload("s1", "s2")
         wait_for(lambda: metric(page, "processes_behind") == {"": 0}, "all to have reloaded")
 
@@ -96,8 +93,7 @@ def test_every_kind_of_change_under_load_fails_no_download(site, monkeypatch):
         site.set_server("s3", 2 * MB)
         site.write(raise_by=1)
         site.reload()
-        time.sleep(2)
-        assert share_of(page, "s3") < 0.45
+        wait_for(lambda: share_of(page, "s3") < 0.45, "s3, with a third of the rate, to send less")
 
         # Add a file type, whose process starts last.
         site.set_file_type("third", "/third/*", ["s2", "s3"])
