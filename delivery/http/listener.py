@@ -1,5 +1,6 @@
 """Serving HTTP on listening ports, and the responses that have no file in them."""
 
+import asyncio
 import contextlib
 import ctypes
 import logging
@@ -58,6 +59,7 @@ async def serving(connections: ClientConnections, handler: Handler) -> AsyncIter
         yield ports
     finally:
         ports.close_all()
+        logger.addFilter(_is_no_late_finish)
         await runner.cleanup()
 
 
@@ -95,3 +97,8 @@ def _reuse_large_buffers() -> None:
 def _is_our_fault(record: logging.LogRecord) -> bool:
     """False for a malformed request, for which aiohttp logs a traceback with the client's text."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+def _is_no_late_finish(record: logging.LogRecord) -> bool:
+    """aiohttp trips over its own future if a reply ends just as it stops waiting for it."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.InvalidStateError))
