@@ -14,6 +14,8 @@ MAX_TIMES = 256
 MAX_LEASE_S = 600
 MAX_CLOCK_S = 1e10
 MAX_FAULT_LENGTH = 300
+OUTAGE_LEASE_S = 2.0
+"""For how long a server heeds an `OutageNotice` that is not repeated."""
 
 Word = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
 Incarnation = Annotated[str, Field(pattern=r"^[0-9A-Za-z_-]{1,64}$")]
@@ -183,6 +185,23 @@ class Probe(Message):
     kind = "probe"
 
     mark: Count
+
+    @property
+    def subject(self) -> str:
+        return "all"
+
+
+class OutageNotice(Message):
+    """Asks a modelled server to be down for a while. It is repeated until the outage ends."""
+
+    role = Role.LOAD
+    kind = "outage"
+
+    server: Word
+    id: Count
+    starts_in_s: Amount
+    """Zero once it has begun."""
+    ends_in_s: Amount
 
     @property
     def subject(self) -> str:
