@@ -68,6 +68,10 @@ class Agent:
     def peer_down(self, peer: AgentId, now: float) -> None:
         """A watched peer is gone. Forget the bids or grants that it sent."""
 
+    def expects_down(self, peer: AgentId, now: float) -> bool:
+        """Whether a watched peer is meant to be gone, so that its loss is worth no warning."""
+        return False
+
     def peer_revised(self, peer: AgentId, terms: Terms, now: float) -> None:
         """A watched peer has moved to other terms. What it sent under the former ones is void."""
         self.peer_down(peer, now)

@@ -58,6 +58,7 @@ class ServerAgent(Agent):
         for file in sorted(self.live_queues):
             self.peer_down(AgentId(Role.QUEUE, file), now)
         self.grants, self._meter = {}, IdleMeter()
+        self._must_choose = True
 
     def _configure(self, scenario: Scenario, policy: Policy) -> None:
         self._scenario, self.policy = scenario, policy

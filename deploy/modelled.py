@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 from whittlecdn.agents.agent import Agent
 from whittlecdn.agents.load import Plan
@@ -65,6 +66,7 @@ def host_servers(hosting: Hosting, cluster: Cluster, selection: Selection, seed:
     def names_in(scenario: Scenario) -> list[AgentId]:
         return [AgentId(Role.SERVER, server) for server in selection.among(scenario.servers)]
 
+    cluster = replace(cluster, obeys_outages=True)
     process = ModelledProcess(
         hosting.deployment, cluster, names_in, lambda latest, server: latest.server(server, seed)
     )
@@ -96,7 +98,7 @@ async def run_under_load(
         for command in commands:
             supervisor.start(command)
         return await send_load(
-            cluster,
+            replace(cluster, obeys_outages=True),
             plan,
             supervisor.broker,
             stop,

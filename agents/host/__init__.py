@@ -49,9 +49,13 @@ the claimants of a name, so that every receiver picks the same owner. A process 
 roster change stays connected, raises the *generation* in its heartbeats, and introduces itself
 again.
 
+That is also how a modelled server has an *outage*. Its process leaves it out of the roster for a
+while, so its peers lose and find it just as if it had been killed and restarted.
+
     host.py         takes in packets and the time, and ties the rest together
     running.py      calls the agents, and collects their messages
     claims.py       which names a standby or a draining process claims
+    downtime.py     which modelled servers are down, as load generators have asked
     heartbeat.py    our side: when to send a heartbeat, and what goes into it
     membership.py   their side: the states above, leases, and who owns each name
     conflicts.py    what a conflict is, and which process yields

@@ -71,6 +71,11 @@ class HeartbeatSender:
         if self.beat_at != NEVER:
             self.beat_at = min(self.beat_at, max(now, self._last_beat_at + _LEAST_BEAT_GAP_S))
 
+    def send_now(self, now: float) -> None:
+        """For a change whose moment matters, since it is being measured."""
+        if self.beat_at != NEVER:
+            self.beat_at = min(self.beat_at, now)
+
     def heartbeat(self, asks: list[str], dropped: int, clock_s: float, now: float) -> Heartbeat:
         """The one to send now. `asks` are the incarnations whose introduction we need."""
         beat = self._plain().model_copy(

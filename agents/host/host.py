@@ -13,12 +13,15 @@ from whittlecdn.agents.agent import Agent, ClusterClock, Log
 from whittlecdn.agents.host import conflicts
 from whittlecdn.agents.host.batching import Batching
 from whittlecdn.agents.host.claims import Claims
+from whittlecdn.agents.host.downtime import Downtime
 from whittlecdn.agents.host.heartbeat import EVERYONE, HeartbeatSender, Identity
 from whittlecdn.agents.host.membership import Change, Membership, Peer, ProcessId, Transition
 from whittlecdn.agents.host.running import RunningAgents, subscriptions
 from whittlecdn.protocol.messages import (
     AgentId,
     Heartbeat,
+    OutageNotice,
+    Role,
     State,
     Terms,
 )
@@ -40,6 +43,8 @@ class Host:
         wildcard_from: float,
         log: Log,
         now: float,
+        *,
+        obeys_outages: bool = False,
     ) -> None:
         """If its agents follow `wildcard_from` file types or more, it subscribes by wildcard."""
         self.configured = {agent.identity: agent for agent in agents}
@@ -52,7 +57,9 @@ class Host:
         self.dropped: Counter[str] = Counter()
         self.warns_of_departures = True
         """False in a child process: its peers leave just before it does, whenever all stop."""
-        self.subscriptions = subscriptions(agents, topics, wildcard_from)
+        self._obeys_outages = obeys_outages and any(a.role is Role.SERVER for a in self.configured)
+        self._downtime = Downtime()
+        self.subscriptions = self._subscriptions(wildcard_from)
         self._me = ProcessId(self.heartbeats.role, identity.incarnation)
         self.claims = Claims(self._me, identity, self.membership, now)
         self._must_review_claims = False
@@ -60,7 +67,7 @@ class Host:
         self._running = RunningAgents(topics, self._clock)
         self._numbers = itertools.count(1)
         self._now = self._warn_at = self._connected_at = now
-        self._run_only(self.claims.choose(self.configured, (), now), now)
+        self._run_only(self._names_to_claim(now), now)
 
     @property
     def agents(self) -> dict[AgentId, Agent]:
@@ -82,8 +89,8 @@ class Host:
         """Host `agents` from now on. Those that it hosted before must have had `revise` called."""
         self.identity = replace(self.identity, terms=terms)
         self.configured = {agent.identity: agent for agent in agents}
-        self.subscriptions = subscriptions(agents, self.topics, wildcard_from)
-        self._run_only(self.claims.choose(self.configured, self.agents, now), now)
+        self.subscriptions = self._subscriptions(wildcard_from)
+        self._run_only(self._names_to_claim(now), now)
         self._notify_agents(self.membership.revise(terms, now), now)
 
     def drain(self, now: float) -> None:
@@ -95,7 +102,7 @@ class Host:
 
     def _review_claims(self, now: float) -> None:
         self._must_review_claims = False
-        names = self.claims.choose(self.configured, self.agents, now)
+        names = self._names_to_claim(now)
         taken = [name.name for name in names if name not in self.agents]
         yielded = sorted(name.name for name in self.agents.keys() - set(names))
         if taken:
@@ -107,6 +114,25 @@ class Host:
             self.heartbeats.next_connection()
         if taken or yielded:
             self._run_only(names, now)
+
+    def _review_outages(self, now: float) -> None:
+        were_down = self._downtime.servers
+        self._downtime.wake(now)
+        if changed := were_down ^ self._downtime.servers:
+            for name in sorted(changed & self.configured.keys()):
+                self.configured[name].log.info(
+                    "outage ended" if name in were_down else "outage began"
+                )
+            self._run_only(self._names_to_claim(now), now)
+            self.heartbeats.send_now(now)
+
+    def _names_to_claim(self, now: float) -> list[AgentId]:
+        up = [name for name in self.configured if name not in self._downtime.servers]
+        return self.claims.choose(up, self.agents, now)
+
+    def _subscriptions(self, wildcard_from: float) -> list[str]:
+        outages = [self.topics.about(OutageNotice, "all")] if self._obeys_outages else []
+        return subscriptions(self.configured.values(), self.topics, wildcard_from) + outages
 
     def _run_only(self, names: Sequence[AgentId], now: float) -> None:
         self._running.replace([self.configured[name] for name in names], self.membership, now)
@@ -159,6 +185,8 @@ class Host:
             if isinstance(message, Heartbeat):
                 sender = ProcessId(levels_of(topic).role, packet.sender)
                 self._receive_heartbeat(sender, packet.seq, message, now)
+            elif isinstance(message, OutageNotice) and self._obeys_outages:
+                self._downtime.note(message, packet.sender, self.configured, now)
             elif listeners and (
                 not isinstance(message, State)
                 or self.membership.accept(message, packet.sender, packet.seq)
@@ -181,11 +209,13 @@ class Host:
         A process that was busy or frozen thus catches up exactly: each request finishes when the
         model says, and no grant is used past the end of its lease.
         """
-        timers, membership = self._running.timers, self.membership
-        while (due := min(timers.earliest, membership.wake_at)) <= now:
+        timers, membership, downtime = self._running.timers, self.membership, self._downtime
+        while (due := min(timers.earliest, membership.wake_at, downtime.wake_at)) <= now:
             self._now = max(self._now, due)
             if due == membership.wake_at:
                 self._notify_agents(membership.expire(due), self._now)
+            elif due == downtime.wake_at:
+                self._review_outages(self._now)
             else:
                 agent = timers.pop()
                 agent.wake(self._now)
@@ -202,7 +232,12 @@ class Host:
     @property
     def wake_at(self) -> float:
         """When `speak` is next needed, if no input comes first."""
-        return min(self._running.timers.earliest, self.membership.wake_at, self.heartbeats.beat_at)
+        return min(
+            self._running.timers.earliest,
+            self.membership.wake_at,
+            self._downtime.wake_at,
+            self.heartbeats.beat_at,
+        )
 
     def speak(self, now: float) -> list[Publication]:
         """All that should be published now, in order."""
@@ -275,6 +310,7 @@ class Host:
         if not quietly:
             # A name that has passed straight to another process is not lost.
             gone = [change for change in watched if not self.membership.owner(change.agent)]
+            gone = [each for each in gone if not self._running.all_expect_down(each.agent, now)]
             if lost := _names(gone, Transition.DOWN):
                 self.log.warning("peers lost", peers=lost)
             if found := _names(watched, Transition.UP):

@@ -67,6 +67,9 @@ class RunningAgents:
                 self.touch(agent)
         return watched
 
+    def all_expect_down(self, peer: AgentId, now: float) -> bool:
+        return all(agent.expects_down(peer, now) for agent in self._watchers[peer])
+
     def repeat_after(self, beat: Heartbeat, echo: Heartbeat | None) -> None:
         for agent in self._repair.due(beat, echo):
             agent.repeat()

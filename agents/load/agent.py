@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from whittlecdn.agents.agent import NEVER, Agent, Log
 from whittlecdn.agents.load.cost_probe import CostProbe
+from whittlecdn.agents.load.outage_plan import OutagePlan
 from whittlecdn.agents.load.outages import Outages
 from whittlecdn.agents.load.outstanding import MAX_OUTSTANDING, Outstanding, Sent
 from whittlecdn.agents.load.plan import Plan
@@ -45,7 +46,8 @@ class LoadAgent(Agent):
         self._scenario, self._plan, self._speedup = scenario, plan, speedup
         self._files = list(scenario.files)
         """In the order by which the workload numbers them."""
-        self._outages = Outages(self.watches, now)
+        self._outage_plan = OutagePlan(speedup)
+        self._outages = Outages(self.watches, self._outage_plan, now)
         self._policy = "unknown"
         self._tallies = {file: FileTally() for file in scenario.files}
         self._cost_probe = CostProbe(self._tallies)
@@ -68,6 +70,11 @@ class LoadAgent(Agent):
 
     def peer_down(self, peer: AgentId, now: float) -> None:
         self._outages.lost(peer, now)
+        if self.expects_down(peer, now):
+            self.log.info("down as planned", server=peer.name)
+
+    def expects_down(self, peer: AgentId, now: float) -> bool:
+        return self._outage_plan.covers(peer, now)
 
     def revise(self, scenario: Scenario, policy: Policy | None, now: float) -> None:
         """The unanswered requests of a file type that is gone count as refused."""
@@ -78,6 +85,9 @@ class LoadAgent(Agent):
         for file in scenario.files:
             self._tallies.setdefault(file, FileTally())
         self._cost_probe.follow(scenario.files)
+        if self._started_at < NEVER and scenario.outages != self._scenario.outages:
+            self._outage_plan.follow(scenario, self._started_at, now)
+            self._set_timer()
         self._scenario, self.watches = scenario, agents_of(scenario)
         self._outages.watch(self.watches, now)
         self._start_if_all_are_up(now)
@@ -113,10 +123,11 @@ class LoadAgent(Agent):
             self._check_on_cluster(now)
         self.finished |= now >= self._interrupted_at + _WAIT_AFTER_INTERRUPT_S
         self._cost_probe.wake(now)
+        self._outage_plan.wake(now)
         self._set_timer()
 
     def speak(self, now: float) -> Sequence[Message]:
-        messages: list[Message] = []
+        messages: list[Message] = [*self._outage_plan.speak(now)]
         for sent in self._outbox:
             if sent.id >= self._first_unpublished:
                 self._delays.count_sent((now - sent.due_at) * self._speedup)
@@ -178,6 +189,7 @@ class LoadAgent(Agent):
     def _start(self, now: float) -> None:
         self._started_at = self._progress_at = self._outages.started_at = now
         self._cost_probe.open(now)
+        self._outage_plan.follow(self._scenario, now, now)
         self.log.info(
             "started sending",
             seed=self._plan.seed,
@@ -250,11 +262,11 @@ class LoadAgent(Agent):
 
     def _check_on_cluster(self, now: float) -> None:
         """After a timeout, start without the agents that are missing, or give up on them."""
-        if not self._outages.missing:
+        if not (faulty := self._outages.faulty(now)):
             self._progress_at = now
             return
         waited_s = now - self._progress_at
-        missing = listed([str(peer) for peer in self._outages.missing])
+        missing = listed([str(peer) for peer in faulty])
         if self._started_at == NEVER:
             if waited_s > _WAIT_FOR_ALL_S and any(map(self._queue_is_up, self._scenario.files)):
                 self.log.warning("starting without", peers=missing)
@@ -268,16 +280,14 @@ class LoadAgent(Agent):
         elif (
             self._cost_probe.closed
             and waited_s > _WAIT_FOR_DEAD_AGENTS_S
-            and self._waits_only_for_dead_agents()
+            and self._waits_only_for(set(faulty))
         ):
             self._fail(f"gave up on {missing}, with {len(self._outstanding):,} requests unanswered")
 
-    def _waits_only_for_dead_agents(self) -> bool:
+    def _waits_only_for(self, dead: set[AgentId]) -> bool:
         def is_served(file: str) -> bool:
             servers = self._scenario.files[file].servers
-            return self._queue_is_up(file) and any(
-                (Role.SERVER, s) not in self._outages.missing for s in servers
-            )
+            return self._queue_is_up(file) and any((Role.SERVER, s) not in dead for s in servers)
 
         return not any(map(is_served, self._outstanding.files()))
 
@@ -290,6 +300,7 @@ class LoadAgent(Agent):
             self._next_step_at() if can_send else NEVER,
             self._outstanding.wake_at,
             self._cost_probe.wake_at,
+            self._outage_plan.wake_at,
             self._check_at,
             self._interrupted_at + _WAIT_AFTER_INTERRUPT_S,
         )

@@ -44,6 +44,8 @@ class Cluster:
     """Whether it is the child of a process that reports on the whole cluster."""
     standby: bool = False
     start_without_broker: bool = False
+    obeys_outages: bool = False
+    """Only for modelled servers: no message may take down one that has real clients."""
     location: str = ""
     """Where the process runs, such as its pid and host, for the error that names a conflict."""
 
@@ -89,7 +91,15 @@ class Cluster:
         label = f"{name} ({self.location or incarnation})"[:_LONGEST_LABEL]
         identity = Identity(incarnation, label, self.terms, self.lease_s, self.standby)
         log = self.log.bind(agent=name)
-        host = Host(agents, identity, self.topics, self._wildcard_from, log, now)
+        host = Host(
+            agents,
+            identity,
+            self.topics,
+            self._wildcard_from,
+            log,
+            now,
+            obeys_outages=self.obeys_outages,
+        )
         host.warns_of_departures = not self.supervised
         host.batching.service_time_s = self._service_time_s
         return host

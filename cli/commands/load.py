@@ -124,8 +124,7 @@ def load(
                 "--client-rate slows real downloads; for modelled ones, see `simulate`"
             )
         scenario = scenario.with_client_rate(client_rate)
-    elif not url:
-        live.warn_of_ignored_client_rates(scenario)
+    _warn_of_what_is_ignored(scenario, is_real=bool(url))
     _check_names(scenario, only or [], need_rates=not trace)
 
     def offered_by(stated: "Scenario") -> "Scenario":
@@ -171,6 +170,15 @@ def load(
 
     result = run_process(main, supervised=deployment.supervised)
     live.print_summary(result, source, as_json, note=None if url else _SHARED_COST)
+
+
+def _warn_of_what_is_ignored(scenario: "Scenario", *, is_real: bool) -> None:
+    from whittlecdn.cli import live
+
+    if not is_real:
+        live.warn_of_ignored_client_rates(scenario)
+    elif scenario.outages:
+        output.warn("real downloads ignore the scenario's outages; only modelled servers have them")
 
 
 def _check_names(scenario: "Scenario", only: list[str], *, need_rates: bool) -> None:

@@ -67,6 +67,7 @@ class VirtualNetwork:
         self.now = 0.0
         self.logs = []
         policy = POLICIES[policy] if isinstance(policy, str) else policy
+        settings.setdefault("obeys_outages", True)
         self.cluster = Cluster(scenario, recording_log(self.logs), policy, speedup, **settings)
         self.nodes = []
         self.delays = lambda topic: [delay]
