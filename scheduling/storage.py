@@ -4,6 +4,7 @@ import codecs
 import os
 import secrets
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 from whittlecdn.scheduling.errors import InputError, InputWarning
@@ -60,14 +61,16 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path}: cannot write it: permission denied")
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | Iterable[bytes]) -> None:
     """Replace `path` in one step, so that a failure leaves the old file whole."""
     data = content.encode() if isinstance(content, str) else content
+    chunks = [data] if isinstance(data, bytes) else data
     try:
         if _is_device(path):
-            path.write_bytes(data)
+            with path.open("wb") as device:
+                device.writelines(chunks)
         else:
-            _replace(path.resolve(), data)
+            _replace(path.resolve(), chunks)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror}") from None
 
@@ -77,11 +80,11 @@ def _is_device(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def _replace(path: Path, data: bytes) -> None:
+def _replace(path: Path, chunks: Iterable[bytes]) -> None:
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(data)
+            file.writelines(chunks)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)

@@ -1,13 +1,12 @@
 """A comparison as rows: in words for the terminal and the page, in full for a spreadsheet."""
 
-import csv
-import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from whittlecdn.evaluation.client_speeds import LOAD_BALANCER
 from whittlecdn.evaluation.growth import Stability
 from whittlecdn.evaluation.ranking import Entry, Ranking
+from whittlecdn.scheduling.csv_text import csv_text
 from whittlecdn.scheduling.units import figure, format_rate, format_size
 from whittlecdn.workload.result import with_interval
 
@@ -16,6 +15,7 @@ _BOUND_NOTE = (
     "The bound is a cost that no scheduler can beat on these requests, even one that knows every "
     "size and the future. The best that can be reached may be well above it."
 )
+_OUTAGE_NOTE = "The bound ignores the outages, so it still holds, but it is looser than usual."
 _CSV_FIELDS = [name for name, field in Entry.model_fields.items() if not field.exclude]
 
 
@@ -79,6 +79,7 @@ def notes(ranking: Ranking) -> list[str]:
         "Slowdown is that of the largest 1% of requests: their time ÷ their time alone on "
         "the network.",
         *([_BOUND_NOTE] if ranking.bound else []),
+        *([_OUTAGE_NOTE] if ranking.bound and ranking.experiment.scenario.outages else []),
         *(
             f"{name} beats optimal because it knows the requests' sizes, and optimal does not."
             for name, entry in ranking.policies.items()
@@ -97,17 +98,7 @@ def notes(ranking: Ranking) -> list[str]:
 def as_csv(ranking: Ranking) -> str:
     entries = ranking.policies.items()
     rows = ([name, *entry.model_dump().values(), ranking.version] for name, entry in entries)
-    return csv_text(["policy", *_CSV_FIELDS, "version"], rows)
-
-
-def csv_text(columns: list[str], rows: Iterable[list[object]]) -> str:
-    def inert(cell: object) -> object:
-        """A spreadsheet would run a text that starts like a formula."""
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
-
-    text = io.StringIO()
-    csv.writer(text).writerows([columns, *(map(inert, row) for row in rows)])
-    return text.getvalue()
+    return csv_text([["policy", *_CSV_FIELDS, "version"], *rows])
 
 
 def estimate(

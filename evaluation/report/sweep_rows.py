@@ -1,7 +1,8 @@
 """A sweep as rows: in words for the terminal and a notebook, in full for a spreadsheet."""
 
-from whittlecdn.evaluation.report.rows import TextTable, csv_text, estimate
+from whittlecdn.evaluation.report.rows import TextTable, estimate
 from whittlecdn.evaluation.sweeps.series import METRICS, Series, SweepRow
+from whittlecdn.scheduling.csv_text import csv_text
 from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.units import figure, format_rate
 
@@ -44,7 +45,7 @@ def notes(series: Series) -> list[str]:
 
 def as_csv(series: Series) -> str:
     rows = ([*row.model_dump().values(), series.version] for row in series.rows)
-    return csv_text([*SweepRow.model_fields, "version"], rows)
+    return csv_text([[*SweepRow.model_fields, "version"], *rows])
 
 
 def setting_name(name: str) -> str:
