@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from whittlecdn.cli import output
+from whittlecdn.cli.record_options import RecordFlags
 from whittlecdn.scheduling.errors import InputError, RunError
 from whittlecdn.scheduling.policy_file import load_live_policy
 from whittlecdn.scheduling.scenario import Scenario
@@ -47,9 +48,10 @@ def warn_of_ignored_client_rates(scenario: Scenario) -> None:
         output.warn("modelled requests ignore client_rate; `simulate` and `compare` follow it")
 
 
-def print_summary(
-    result: "LiveResult", source: str, as_json: bool, note: str | None = None
+def report(
+    result: "LiveResult", source: str, as_json: bool, record: RecordFlags, note: str | None = None
 ) -> None:
+    """The summary comes first, so that a file that cannot be written does not lose it."""
     if as_json:
         output.print_json(result)
         for warning in result.warnings:
@@ -60,5 +62,6 @@ def print_summary(
             f"at speed-up {result.speedup:g}, seed {result.seed}"
         )
         output.print_result(result, headline, note)
+    record.save(result)
     if result.failure:
         raise RunError(result.failure)

@@ -3,10 +3,11 @@
 import math
 from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from whittlecdn.scheduling.fields import format_version
 from whittlecdn.scheduling.units import figure
+from whittlecdn.workload.records import Records
 
 RESULT_VERSION = 1
 BATCHES = 10
@@ -43,6 +44,8 @@ class Result(Measures):
     warnings: list[str] = []
     """Whatever makes the figures less than they seem, in plain words."""
     files: dict[str, Measures]
+    records: InstanceOf[Records] | None = Field(default=None, exclude=True, repr=False)
+    """Every request, if the run was asked to record them."""
 
 
 def with_interval(value: float | None, half_width: float | None, digits: int = 5) -> str:

@@ -50,6 +50,7 @@ class LoadAgent(Agent):
         self._outages = Outages(self.watches, self._outage_plan, now)
         self._policy = "unknown"
         self._tallies = {file: FileTally() for file in scenario.files}
+        self._recorder = plan.recorder(scenario)
         self._cost_probe = CostProbe(self._tallies)
         self._outstanding = Outstanding()
         self._outbox: list[Sent] = []
@@ -81,7 +82,7 @@ class LoadAgent(Agent):
         for file in self._scenario.files.keys() - scenario.files.keys():
             for sent in self._outstanding.of(file):
                 self._outstanding.settle(sent.id)
-                self._tallies[file].refused += 1
+                self._count_refused(sent)
         for file in scenario.files:
             self._tallies.setdefault(file, FileTally())
         self._cost_probe.follow(scenario.files)
@@ -176,6 +177,7 @@ class LoadAgent(Agent):
             delay=self._delays.mean,
             interrupted=self._interrupted_at < NEVER,
             failure=self.failure,
+            records=self._recorder.records(self._measured_from) if self._recorder else None,
         )
 
     @property
@@ -221,16 +223,18 @@ class LoadAgent(Agent):
             self._cost_probe.open(now)
         elif self._next and self._next[0] == time:
             if (file := self._files[self._next[1]]) in self._scenario.files:
-                self._send(file, self._next[2], self._wall_time(time), now)
+                self._send(file, self._next[2], time, now)
             self._next = next(self._arrivals, None)
         else:
             self._cost_probe.close(now)
             self.log.info("finished sending", sent=self._sent, unanswered=len(self._outstanding))
 
-    def _send(self, file: str, size: float, due_at: float, now: float) -> None:
-        sent = Sent(self._sent, file, size, due_at)
+    def _send(self, file: str, size: float, time: float, now: float) -> None:
+        sent = Sent(self._sent, file, size, self._wall_time(time))
         self._sent += 1
         self._tallies[file].sent += 1
+        if self._recorder:
+            self._recorder.sent(file, size, time)
         self._outbox.append(sent)
         self.log.debug(
             "sent", request=request_id(self.identity.name, sent.id), file=file, size=size
@@ -238,18 +242,25 @@ class LoadAgent(Agent):
         if len(self._outstanding) < MAX_OUTSTANDING:
             self._outstanding.add(sent, now)
         else:
-            self._tallies[file].refused += 1
+            self._count_refused(sent)
+
+    def _count_refused(self, sent: Sent) -> None:
+        self._tallies[sent.file].refused += 1
+        if self._recorder:
+            self._recorder.refused(sent.id)
 
     def _count(self, sent: Sent, outcome: Outcome, now: float) -> None:
         self._progress_at = now
         tally = self._tallies[sent.file]
         request = request_id(self.identity.name, sent.id)
         if outcome.time is None:
-            tally.refused += 1
+            self._count_refused(sent)
             self.log.debug("refused", request=request, file=sent.file)
             return
         tally.done += 1
         time = (now - sent.due_at) * self._speedup
+        if self._recorder:
+            self._recorder.done(sent.id, time)
         self.log.debug("answered", request=request, file=sent.file, took=time)
         was_up = self._outages.has_been_up(AgentId(Role.QUEUE, sent.file), since=sent.due_at)
         self._delays.count_done(max(time - outcome.time, 0), met_outage=not was_up)

@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from whittlecdn.workload.requests import Window, Workload, blocks_within
+from whittlecdn.agents.load.recorder import Recorder
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.workload.records import check_recordable
+from whittlecdn.workload.requests import Window, Workload, blocks_within, expected_requests
 
 
 @dataclass(frozen=True)
@@ -13,6 +16,15 @@ class Plan:
     workload: Workload
     window: Window
     seed: int
+    record: bool = False
+    """Whether the result is to have `records`."""
+
+    def __post_init__(self) -> None:
+        if self.record:
+            check_recordable(expected_requests(self.workload, self.window))
+
+    def recorder(self, scenario: Scenario) -> Recorder | None:
+        return Recorder(list(scenario.files)) if self.record else None
 
     def arrivals(self) -> Iterator[tuple[float, int, float]]:
         """The time, the file type's position and the size of each request."""

@@ -25,6 +25,7 @@ from whittlecdn.cli.options import (
     WarmupOption,
     within,
 )
+from whittlecdn.cli.record_options import RecordFlags, with_records
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.deploy.deployment import Deployment
 from whittlecdn.scheduling.errors import InputError, listed, unknown
@@ -85,6 +86,7 @@ FilesOption = Annotated[
 
 @app.command(rich_help_panel=LIVE)
 @with_deployment
+@with_records
 def load(
     source: ScenarioArgument,
     duration: DurationOption = None,
@@ -103,6 +105,7 @@ def load(
     as_json: JsonOption = False,
     watch: WatchOption = False,
     *,
+    record: RecordFlags,
     deployment: Deployment,
 ) -> None:
     """Send requests to a running cluster and wait for them. `--duration inf` never stops."""
@@ -139,7 +142,7 @@ def load(
     if not url:
         deployment = deployment.with_log_level_for(workload.request_rate * speedup)
     window = Window.of(workload, duration, warmup, live.DEFAULT_WALL_SECONDS * speedup)
-    plan = Plan(workload, window, secrets.randbits(32) if seed is None else seed)
+    plan = Plan(workload, window, secrets.randbits(32) if seed is None else seed, record.are_given)
     cluster = deployment.join(source, scenario, speedup=speedup)
     broker = deployment.address()
     reloader.read = lambda: dataclasses.replace(cluster, scenario=load_scenario(source))
@@ -169,7 +172,7 @@ def load(
             )
 
     result = run_process(main, supervised=deployment.supervised)
-    live.print_summary(result, source, as_json, note=None if url else _SHARED_COST)
+    live.report(result, source, as_json, record, note=None if url else _SHARED_COST)
 
 
 def _warn_of_what_is_ignored(scenario: "Scenario", *, is_real: bool) -> None:

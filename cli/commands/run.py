@@ -24,6 +24,7 @@ from whittlecdn.cli.options import (
     WarmupOption,
     within,
 )
+from whittlecdn.cli.record_options import RecordFlags, with_records
 from whittlecdn.cli.traces import FieldOption, TraceOption, workload_for
 from whittlecdn.deploy.deployment import Deployment, Monitoring
 from whittlecdn.scheduling.order import Discipline
@@ -50,6 +51,7 @@ TerminalOption = Annotated[
 @app.command(rich_help_panel=LIVE)
 @with_deployment
 @with_monitoring
+@with_records
 def run(
     source: ScenarioArgument = "trio",
     policy: PolicyOption = "whittle",
@@ -67,6 +69,7 @@ def run(
     as_json: JsonOption = False,
     terminal: TerminalOption = None,
     *,
+    record: RecordFlags,
     monitoring: Monitoring,
     deployment: Deployment,
 ) -> None:
@@ -91,7 +94,8 @@ def run(
     watched = monitoring.is_wanted
     wall_seconds = live.WATCHED_WALL_SECONDS if watched else live.DEFAULT_WALL_SECONDS
     default_duration = wall_seconds * min(speedup, 5 * safe)
-    plan = Plan(workload, Window.of(workload, duration, warmup, default_duration), seed)
+    window = Window.of(workload, duration, warmup, default_duration)
+    plan = Plan(workload, window, seed, record.are_given)
     is_narrated = _is_for_a_person(deployment, as_json)
     requests_per_s = workload.request_rate * speedup
     if terminal is None:
@@ -132,7 +136,7 @@ def run(
                     on_progress=progress,
                     reloader=reloader,
                 )
-            live.print_summary(result, source, as_json)
+            live.report(result, source, as_json, record)
             if simulation:
                 await narration.interpret(result, simulation, stop)
         if terminal and is_narrated:

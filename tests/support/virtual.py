@@ -96,10 +96,10 @@ class VirtualNetwork:
         queues = {file: self.start(queues=[file]) for file in scenario.files}
         return queues | {server: self.start(servers=[server]) for server in scenario.servers}
 
-    def start_load(self, duration, warmup=None, seed=1, workload=None, cluster=None):
+    def start_load(self, duration, warmup=None, seed=1, workload=None, cluster=None, record=False):
         cluster = cluster or self.cluster
         workload = workload or Synthetic(cluster.scenario)
-        plan = Plan(workload, Window.of(workload, duration, warmup, 0), seed)
+        plan = Plan(workload, Window.of(workload, duration, warmup, 0), seed, record)
         name = next(self._incarnations)
         load = LoadAgent(name, cluster.scenario, plan, cluster.speedup, cluster.log, self.now)
         self.host([load], cluster, incarnation=name)
