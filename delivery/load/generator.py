@@ -4,7 +4,7 @@ It is open-loop, like the modelled load. The cost is integrated here, over reque
 """
 
 import asyncio
-import itertools
+import math
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable
@@ -46,12 +46,12 @@ class HttpLoadGenerator:
         assert cluster.speedup is not None
         self._speedup = cluster.speedup
         self._log = cluster.log.bind(agent=_SENDER)
-        self._plan, self._url, self._files = plan, url, cluster.scenario.files
-        self._scenario = cluster.scenario
+        self._plan, self._url, self._scenario = plan, url, cluster.scenario
+        self._recorder = plan.recorder(cluster.scenario)
         self._policy = "unknown"
         self._started_at = self._ended_at = clock()
         self._tallies = {name: FileTally() for name in cluster.scenario.files}
-        self._incarnation, self._numbers = new_incarnation(), itertools.count()
+        self._incarnation = new_incarnation()
         # These ledgers only integrate the cost. Their events are a queue's, and would mislead here.
         silent = make_log(LogLevel.ERROR)
         self._ledgers = {
@@ -85,15 +85,17 @@ class HttpLoadGenerator:
         await self._make_contact(session)
         self._started_at = clock()
         self._log.info("started sending", seed=self._plan.seed, policy=self._policy, url=self._url)
-        for target in targets:
+        for number, target in enumerate(targets):
             await self._sleep_until(target.time)
             self._tallies[target.file].sent += 1
+            if self._recorder:
+                self._recorder.sent(target.file, target.most_bytes or math.nan, target.time)
             if len(self._requests) < MAX_CONNECTIONS:
-                request = asyncio.create_task(self._request(session, target))
+                request = asyncio.create_task(self._request(session, number, target))
                 self._requests.add(request)
                 request.add_done_callback(self._requests.discard)
             else:
-                self._fail(target, f"not sent, as {MAX_CONNECTIONS:,} were unanswered")
+                self._fail(number, target, f"not sent, as {MAX_CONNECTIONS:,} were unanswered")
         await self._sleep_until(self._plan.window.duration)
         self._close()
         if self._requests:
@@ -139,29 +141,32 @@ class HttpLoadGenerator:
     def _time_at(self, now: float) -> float:
         return (now - self._started_at) * self._speedup
 
-    async def _request(self, session: aiohttp.ClientSession, target: Target) -> None:
+    async def _request(self, session: aiohttp.ClientSession, number: int, target: Target) -> None:
         ledger, tally = self._ledgers[target.file], self._tallies[target.file]
         self._lateness += self._time_at(clock()) - target.time
-        request = request_id(self._incarnation, next(self._numbers))
+        request = request_id(self._incarnation, number)
         self._log.debug("sent", request=request, file=target.file, path=target.path)
         ledger.admit(request, target.most_bytes or 0, sent_at := clock())
-        status = await self._download(session, target, request)
+        status, size = await self._download(session, target, request)
         ledger.abandon(request, sent_at, clock())
         time = self._time_at(clock()) - target.time
         self._log.debug("answered", request=request, file=target.file, status=status, took=time)
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:
             tally.done += 1
+            if self._recorder:
+                self._recorder.done(number, time, size)
             if target.time >= self._plan.window.warmup:
                 batch = batch_of(target.time, self._plan.window, self._scenario)
                 tally.times[batch].add(time)
         elif status == HTTPStatus.SERVICE_UNAVAILABLE:
-            tally.refused += 1
+            self._count_refused(number, target)
         else:
-            self._fail(target, f"answered with status {status}" if status else "broken off")
+            self._fail(number, target, f"answered with status {status}" if status else "broken off")
 
     async def _download(
         self, session: aiohttp.ClientSession, target: Target, request: str
-    ) -> int | None:
+    ) -> tuple[int | None, int]:
+        """The status, unless the download broke off, and the bytes of the body."""
         headers = {"User-Agent": "whittlecdn load", wire.REQUEST_ID: request}
         if target.most_bytes:
             headers["Range"] = f"bytes=0-{target.most_bytes - 1}"
@@ -170,13 +175,18 @@ class HttpLoadGenerator:
             async with session.get(
                 url, headers=headers, allow_redirects=False, timeout=_TIMEOUT
             ) as response:
-                await _read(response.content, self._files[target.file].client_rate)
-                return response.status
+                await _read(response.content, self._scenario.files[target.file].client_rate)
+                return response.status, response.content.total_bytes
         except (aiohttp.ClientError, OSError):
-            return None
+            return None, 0
 
-    def _fail(self, target: Target, fault: str) -> None:
+    def _count_refused(self, number: int, target: Target) -> None:
         self._tallies[target.file].refused += 1
+        if self._recorder:
+            self._recorder.refused(number)
+
+    def _fail(self, number: int, target: Target, fault: str) -> None:
+        self._count_refused(number, target)
         self._faults[fault] += 1
         if self._faults[fault] == 1:
             self._log.warning("a request failed", path=target.path, why=fault)
@@ -196,18 +206,20 @@ class HttpLoadGenerator:
         if not self._is_drained:
             warnings.append(f"Stopped early, with {len(self._requests):,} requests unanswered.")
         all_failed = self._faults and not total.requests_done
+        warmup = window.warmup if self._is_open else 0
         return LiveResult(
             **dict(total),
             policy=self._policy,
             seed=self._plan.seed,
             duration=min(window.duration, self._time_at(self._ended_at)),
-            warmup=window.warmup if self._is_open else 0,
+            warmup=warmup,
             warnings=warnings,
             files={file: measures([tally]) for file, tally in self._tallies.items()},
             speedup=self._speedup,
             delay=lateness,
             interrupted=not self._is_drained,
             failure=f"no request to {self._url} succeeded" if all_failed else None,
+            records=self._recorder.records(warmup) if self._recorder else None,
         )
 
 
