@@ -26,6 +26,7 @@ from whittlecdn.evaluation.intervals import ci95
 from whittlecdn.evaluation.parallel import on_all_cores
 from whittlecdn.evaluation.simulator.duration import default_duration, settling_time
 from whittlecdn.evaluation.simulator.model import Model
+from whittlecdn.evaluation.simulator.recording import Recording
 from whittlecdn.evaluation.simulator.tally import SLICES, Tally, measure
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.errors import InputError, NotSolvableError, RunError, listed
@@ -34,6 +35,7 @@ from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.stability import require_stable
 from whittlecdn.scheduling.units import seconds
+from whittlecdn.workload.records import MAX_RECORDS, Records, check_recordable
 from whittlecdn.workload.requests import (
     DEFAULT_SEED,
     Window,
@@ -124,6 +126,8 @@ class Experiment:
     open_ended: bool = False
     """Whether the duration is ours to choose: the traffic is steady, and the user gave none."""
     given_warmup: float | None = None
+    record: bool = False
+    """Whether results are to have `records`."""
 
     @classmethod
     def of(
@@ -208,6 +212,10 @@ class Experiment:
         alone = self.replications == 1 and not (self.replay or self.scenario.episodes)
         return BATCHES if alone else 1
 
+    def recorded(self) -> Self:
+        check_recordable(self._requests, self.replications)
+        return replace(self, record=True)
+
     def lasting(self, duration: float) -> Self:
         return replace(self, window=Window.of(self.workload, duration, self.given_warmup, math.inf))
 
@@ -240,7 +248,8 @@ class Experiment:
             policies = [policy for policy, run in runs.items() if run.stable]
             undecided = any(run.stability is Stability.UNDECIDED for run in runs.values())
             requests = _LENGTHENING * experiment._requests * self.replications * len(policies)
-            if not (undecided and left and self.open_ended and requests <= _LENGTHENED_REQUESTS):
+            most = MAX_RECORDS if self.record else _LENGTHENED_REQUESTS
+            if not (undecided and left and self.open_ended and requests <= most):
                 break
             experiment = experiment.lasting(_LENGTHENING * experiment.window.duration)
         progress(1)
@@ -304,7 +313,12 @@ class Experiment:
         duration = max(min(duration, longest), default_duration(calm, workload.request_rate))
         window = Window.of(workload, duration, None, math.inf)
         return replace(
-            self, scenario=calm, workload=workload, window=window, replications=_PROBE_REPLICATIONS
+            self,
+            record=False,
+            scenario=calm,
+            workload=workload,
+            window=window,
+            replications=_PROBE_REPLICATIONS,
         )
 
     def tally(self, model: Model, progress: Progress = quietly) -> Tally:
@@ -321,7 +335,10 @@ class Experiment:
 
             blocks = blocks_within(self.workload, self.window, self.seed, number)
             random = np.random.SeedSequence([self.seed, number, 1]).generate_state(1, np.uint64)
-            return measure(model, blocks, self.window, int(random[0]), report, self._batches)
+            recording = Recording(self.replications) if self.record else None
+            return measure(
+                model, blocks, self.window, int(random[0]), report, self._batches, recording
+            )
 
         try:
             tallies = on_all_cores(replicate, range(self.replications))
@@ -356,6 +373,7 @@ class Experiment:
             warmup=self.window.warmup,
             warnings=_warnings(self, tally, stability, growing),
             files={name: _measures(*row) for name, row in zip(names, by_file, strict=True)},
+            records=Records(names, self.window.warmup, tally.records) if self.record else None,
             ci95=half_width,
             stable=stability is not Stability.UNSTABLE,
             stability=stability,
@@ -388,17 +406,20 @@ def simulate(
     scenario: ScenarioLike,
     policy: PolicyLike = "whittle",
     *,
+    record: bool = False,
     progress: Progress = quietly,
     **options: Unpack[ExperimentOptions],
 ) -> Simulation:
     """Simulate `policy`, on the scenario's own traffic unless `workload` gives a trace.
 
     By default there are ten replications, or one of a trace. Servers act on queue lengths that
-    are `delay` scenario seconds old. `client_rate` replaces those of the scenario.
+    are `delay` scenario seconds old. `client_rate` replaces those of the scenario. With `record`,
+    the result's `records` hold every request.
     """
     scenario = as_scenario(scenario)
     policy = as_policy(policy, scenario)
-    _, outcomes = Experiment.of(scenario, **options).settle([policy], progress)
+    experiment = Experiment.of(scenario, **options)
+    _, outcomes = (experiment.recorded() if record else experiment).settle([policy], progress)
     if isinstance(outcome := outcomes[policy], Exception):
         raise outcome
     return outcome

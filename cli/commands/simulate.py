@@ -3,6 +3,7 @@ import typer
 from whittlecdn.cli import output
 from whittlecdn.cli.experiment_options import ExperimentFlags, with_experiment
 from whittlecdn.cli.options import STUDY, JsonOption, PolicyOption, ScenarioArgument
+from whittlecdn.cli.record_options import RecordFlags, with_records
 from whittlecdn.scheduling.order import Discipline
 from whittlecdn.scheduling.units import figure
 
@@ -11,11 +12,13 @@ app = typer.Typer()
 
 @app.command(rich_help_panel=STUDY)
 @with_experiment
+@with_records
 def simulate(
     source: ScenarioArgument,
     policy: PolicyOption = "whittle",
     *,
     experiment: ExperimentFlags,
+    record: RecordFlags,
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a policy, at millions of events a second, on any sizes or an access log."""
@@ -29,7 +32,10 @@ def simulate(
         from whittlecdn import evaluation
         from whittlecdn.evaluation.growth import Stability
 
-        result = evaluation.simulate(scenario, chosen, progress=progress, **keywords)
+        result = evaluation.simulate(
+            scenario, chosen, record=record.are_given, progress=progress, **keywords
+        )
+    record.save(result)
     if as_json:
         output.print_json(result)
         return

@@ -10,10 +10,12 @@ import numpy as np
 
 from whittlecdn.evaluation.intervals import Moments, ci95
 from whittlecdn.evaluation.simulator.model import Model
+from whittlecdn.evaluation.simulator.recording import Recording
 from whittlecdn.evaluation.simulator.replication import Replication
 from whittlecdn.evaluation.simulator.state import FIRST_BUCKET
 from whittlecdn.scheduling.arrays import Floats, Ints
 from whittlecdn.workload.histogram import BUCKETS_PER_E_FOLD, QUANTILE_ERROR
+from whittlecdn.workload.records import RecordArray
 from whittlecdn.workload.requests import Block, Window
 from whittlecdn.workload.result import FEWEST_FOR_P99
 
@@ -90,6 +92,8 @@ class Tally:
     size_counts: Floats
     size_slowdowns: Floats
     events: int
+    records: list[RecordArray]
+    """For each replication, if they are recorded."""
 
     def __iadd__(self, other: "Tally") -> "Tally":
         for field in fields(self):
@@ -135,9 +139,10 @@ def measure(
     random: int,
     reached: Callable[[float], None],
     batches: int,
+    recording: Recording | None = None,
 ) -> Tally:
     """Run one replication to its end. `reached` hears the time after each block."""
-    run = Replication(model, window.warmup, random)
+    run = Replication(model, window.warmup, random, recording=bool(recording))
     marks = np.linspace(window.warmup, window.duration, SLICES + 1)
     accrued: list[float] = []
     ends: list[tuple[Floats, Floats]] = []
@@ -161,6 +166,8 @@ def measure(
             read_marks(block.times[-1])
             run.run_until(block.times[-1])
             reached(block.times[-1])
+            if recording:
+                recording.add(block, run.take_finished())
     read_marks(math.inf)
     run.drain(window.duration)
     timings.append(Timings.of(run))
@@ -186,6 +193,7 @@ def measure(
         size_counts=state.size_classes["count"],
         size_slowdowns=state.size_classes["total_slowdown"],
         events=int(state.run["events"][0]),
+        records=[recording.records(run.take_finished())] if recording else [],
     )
 
 
