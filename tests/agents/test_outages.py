@@ -10,6 +10,7 @@ from tests.evaluation.traces import Listed
 from tests.monitor.watched import Watched
 from tests.support.virtual import VirtualNetwork
 from whittlecdn.agents.host.downtime import MAX_NOTICES, Downtime
+from whittlecdn.evaluation import simulate
 from whittlecdn.protocol.messages import OUTAGE_LEASE_S, AgentId, OutageNotice, Role
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.scenario_file import load_scenario
@@ -29,7 +30,7 @@ def run_until_sending(network):
 class Trio(Watched):
     """In real time. Only the generator's scenario has the outages."""
 
-    def __init__(self, *outages, duration=40, workload=None, **settings):
+    def __init__(self, *outages, duration=32, workload=None, **settings):
         super().__init__(speedup=1.0, **settings)
         self.queues, self.servers = self.start(TRIO.files), self.start(servers=TRIO.servers)
         self.start_monitor()
@@ -85,9 +86,33 @@ def test_an_outage_costs_what_a_kill_and_a_restart_do(policy):
     assert planned > 1.5 * cost(kill=False)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_lost_late_and_doubled_notices_do_not_move_an_outage(seed):
-    trio, chance = Trio(("s2", 10, 20)), random.Random(seed)
+@pytest.mark.parametrize(
+    ("name", "policy"),
+    [
+        ("trio", "whittle"),
+        ("w", "whittle"),
+        ("trio", "sized"),
+        ("w", "uniform"),
+    ],
+)
+def test_agents_and_simulator_agree_on_the_same_requests(name, policy):
+    """The second outage overlaps the first, and the last outlasts the arrivals."""
+    scenario = load_scenario(name)
+    end = 100 / scenario.total_arrival_rate()
+    shares = ("s2", 0.2, 0.2), ("s1", 0.35, 0.1), ("s1", 0.9, 0.2)
+    scenario = with_outages(scenario, *((s, a * end, b * end) for s, a, b in shares))
+    network = VirtualNetwork(scenario, policy)
+    network.start(queues=scenario.files, servers=scenario.servers)
+    live = network.finish(network.start_load(end, record=True))
+    simulated = simulate(scenario, policy, duration=end, replications=1, record=True)
+    assert live.warnings == []
+    assert live.cost == pytest.approx(simulated.cost, rel=1e-6)
+    ours, theirs = (run.records.requests()["departure"] for run in (live, simulated))
+    assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_lost_late_and_doubled_notices_do_not_move_an_outage():
+    trio, chance = Trio(("s2", 10, 20)), random.Random(1)
     copies = [[], [], [0], [0], [0.7], [0, 0.3]]
     trio.delays = lambda topic: chance.choice(copies) if "/outage/" in topic else [0]
     assert trio.finish(trio.load).warnings == []

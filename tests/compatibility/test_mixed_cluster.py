@@ -9,6 +9,8 @@ from testkit.downloads import ask, begin, checksum, free_urls, write_file
 from testkit.processes import Process, wait_for
 from testkit.release import LATEST_RELEASE, RELEASES
 from tests.compatibility import recorded
+from whittlecdn.scheduling.scenario import Scenario
+from whittlecdn.scheduling.scenario_file import format_scenario, load_scenario
 
 BOTH_WAYS = pytest.mark.parametrize(
     ("one", "other"), [("released", "current"), ("current", "released")]
@@ -55,6 +57,23 @@ def test_modelled_requests_all_finish(start, release, one, other, is_tuned):
     assert result["requests_done"] == result["requests_sent"] > 30
     assert len(queues.events("departed")) == result["requests_sent"]
     assert result["cost"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", [LATEST_RELEASE])
+def test_released_queues_see_an_outage_and_a_released_server_is_said_to_ignore_one(start, tmp_path):
+    outages = [{"server": server, "start": 10, "duration": 40} for server in ("s1", "s2")]
+    pair, planned = load_scenario("pair"), tmp_path / "planned.toml"
+    planned.write_text(
+        format_scenario(Scenario(servers=pair.servers, files=pair.files, outages=outages))
+    )
+    options = "--speedup=40", "--log-level=debug"
+    queues = start("released", "queue", "pair", *options)
+    start("released", "server", "pair", "s1", *options)
+    start("current", "server", "pair", "s2", *options)
+    result = start("current", "load", planned, *options, "--duration=60", "--json").result()
+    assert [line["server"] for line in queues.events("lost server")] == ["s2", "s2"]
+    assert "lack the outages of server-s1, which never went down" in " ".join(result["warnings"])
 
 
 SITE = """

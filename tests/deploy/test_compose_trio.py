@@ -12,7 +12,7 @@ import pytest
 
 from testkit.processes import wait_for
 from tests.support.compose import PROBE, Project, assert_all_done, docker, log_of, service_of
-from tests.support.manual import page, steps_of
+from tests.support.manual import File, page, steps_of
 
 pytestmark = pytest.mark.compose
 
@@ -58,6 +58,19 @@ def test_injected_load_completes_every_request(trio):
     summary = trio.run("load", "--rate-factor", "0.2", "--duration", "600").stdout
     assert "trio under whittle: 600 s at speed-up 20" in summary
     assert requests_done(summary) > 15
+
+
+def test_a_generator_with_outages_takes_a_server_down_and_brings_it_back(trio, tmp_path):
+    (killed,) = (step for step in steps_of(page("outages.md")) if isinstance(step, File))
+    (path := tmp_path / killed.name).write_text(killed.text)
+    path.chmod(0o644)
+    options = f"--volume={path}:/killed.toml:ro", "--entrypoint=whittlecdn"
+    arguments = "load", "/killed.toml", "--rate-factor=0.1", "--duration=420", "--json"
+    result = json.loads(trio.run(*options, "load", *arguments).stdout)
+    assert_all_done(result)
+    assert not [warning for warning in result["warnings"] if "server-s2" in warning]
+    trio.wait_for_log("server-s2", "outage ended")
+    assert "lost server" in trio.log("queue-f1")
 
 
 def test_servers_swing_to_a_crowd_and_back(trio):
