@@ -72,9 +72,8 @@ def advance(
                 file, change = files[run.next_arrival], 1
                 _arrive(state, bidding.backlogs, file, sizes[run.next_arrival])
             length = _resize(state, file, change)
-            if pooled and not _publish(
-                state, bidding, file, run.lends and change < 0 and not length
-            ):
+            returns_grants = run.lends and change < 0 and not length
+            if pooled and not _publish(state, bidding, file, returns_grants):
                 return INDEX_FAILED
         if pooled:
             _deliver_notices(state)
@@ -99,10 +98,12 @@ def _publish(state: SimulatorState, bidding: BiddingState, file: int, returns_gr
 @inlined
 def _deliver_notices(state: SimulatorState) -> None:
     run = state.run[0]
-    while run.next_notice < run.notices_end and state.notices[run.next_notice].time <= run.now:
-        hear(state, state.notices[run.next_notice])
+    for notice in state.notices[run.next_notice : run.notices_end]:
+        if notice.time > run.now:
+            break
+        hear(state, notice)
         run.next_notice += 1
-    if run.next_notice == run.notices_end:
+    else:
         run.next_notice = run.notices_end = 0
     if run.rule == PLAN:
         follow_plan(state)

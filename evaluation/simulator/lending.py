@@ -6,7 +6,7 @@ The next queue that a server chooses counts the time since then as work done.
 
 from whittlecdn.evaluation.compiled import inlined, widened
 from whittlecdn.evaluation.simulator.lanes import set_rate, touch
-from whittlecdn.evaluation.simulator.state import NO_BID, Record, SimulatorState
+from whittlecdn.evaluation.simulator.state import NO_BID, NONE, SPLIT, Record, SimulatorState
 
 
 @inlined
@@ -22,12 +22,15 @@ def return_grants(state: SimulatorState, queue: Record) -> None:
 
 
 @inlined
-def note_bid(state: SimulatorState, notice: Record) -> None:
-    """Call before the slot takes the new bid."""
-    offer = state.offers[notice.slot]
+def note_bid(state: SimulatorState, notice: Record) -> float:
+    """Call before the slot takes the new bid. Returns for how long its server has been unused."""
+    run, slot, offer = state.run[0], state.slots[notice.slot], state.offers[notice.slot]
     offer.returns -= notice.emptied
-    if state.slots[notice.slot].bid == NO_BID:
-        offer.bidding_since = notice.time - state.run[0].delay
+    if slot.bid == NO_BID:
+        offer.bidding_since = notice.time - run.delay
+    server = state.servers[slot.server]
+    is_returned = notice.emptied and server.serving == notice.slot and run.rule != SPLIT
+    return float(run.now - server.used_until) if is_returned or server.serving == NONE else 0.0
 
 
 @inlined

@@ -29,14 +29,10 @@ def hear(state: SimulatorState, notice: Record) -> None:
     """A server learns a queue's new bid, and allots its rate anew."""
     run, slot = state.run[0], state.slots[notice.slot]
     server = state.servers[slot.server]
-    is_idle = server.serving == NONE
-    if run.reads_idle and _count_bid(state.meters[slot.server], is_idle, run.now):
+    if run.reads_idle and _count_bid(state.meters[slot.server], server.serving == NONE, run.now):
         _tell_idle(state, widened(server.serving))
-    is_returned = notice.emptied and server.serving == notice.slot and run.rule != SPLIT
-    unused = run.now - server.used_until if is_idle or is_returned else 0.0
-    if run.lends:
-        note_bid(state, notice)
-    starts_or_stops = slot.bid == NO_BID or notice.bid == NO_BID
+    unused = note_bid(state, notice) if run.lends else 0.0
+    starts_or_stops = max(slot.bid, notice.bid) == NO_BID
     slot.bid = notice.bid
 
     if run.rule == PLAN:
@@ -61,11 +57,13 @@ def _choose(state: SimulatorState, server: Record, starts_or_stops: bool, unused
     if chosen == former and run.busy_only:  # Otherwise no bid shows that an outage has begun.
         return
     server.used_until = run.now - unused
-    for number, rate in (former, 0.0), (chosen, server.rate):
-        if number != NONE and not run.floor:
-            _grant(state, number, rate, unused)
-        if run.reads_idle:
-            _tell_idle(state, number)
+    if not run.floor and former != NONE:
+        _grant(state, former, 0.0, unused)
+    if not run.floor and chosen != NONE:
+        _grant(state, chosen, server.rate, unused)
+    if run.reads_idle:
+        _tell_idle(state, former)
+        _tell_idle(state, chosen)
 
 
 @inlined
