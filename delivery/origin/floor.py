@@ -17,7 +17,7 @@ _ROUND_S_PER_QUEUE = 2e-4
 
 
 @dataclass(slots=True)
-class _Account:
+class _Balance:
     credit: float = 0
     """Negative after an advance, which is owed for as long as it takes to repay."""
     limit: int = 0
@@ -33,7 +33,7 @@ class Floor:
 
     def __init__(self, agent: ServerAgent) -> None:
         self._agent = agent
-        self._accounts = defaultdict[str, _Account](_Account)
+        self._balances = defaultdict[str, _Balance](_Balance)
         self._costs: dict[str, float] = {}
         """Of the waiting queues."""
         self._total_cost = 0.0
@@ -49,11 +49,11 @@ class Floor:
         if file not in self._costs:
             self._costs[file] = self._agent.first_cost(file)
             self._total_cost += self._costs[file]
-        account = self._accounts[file]
-        if is_due := size <= account.credit + self._share_of(self._recent_bytes, file):
-            account.credit -= size
+        balance = self._balances[file]
+        if is_due := size <= balance.credit + self._share_of(self._recent_bytes, file):
+            balance.credit -= size
         else:
-            account.limit = max(account.limit, size)
+            balance.limit = max(balance.limit, size)
         self._asking_until[file] = now + (_AFTER_ADMISSION_S if is_due else _AFTER_REFUSAL_S)
         return is_due
 
@@ -66,8 +66,8 @@ class Floor:
     def _end_round(self, now: float) -> None:
         self._find_waiting(now)
         for file in self._costs.keys() - self._agent.grants.keys():
-            account, earned = self._accounts[file], self._share_of(self._round_bytes, file)
-            account.credit = min(account.credit + earned, account.limit)
+            balance, earned = self._balances[file], self._share_of(self._round_bytes, file)
+            balance.credit = min(balance.credit + earned, balance.limit)
         kept = math.exp((self._round_began_at - now) / _ADVANCE_S)
         self._recent_bytes = self._recent_bytes * kept + self._round_bytes
         self._round_bytes, self._round_began_at = 0, now
@@ -81,7 +81,7 @@ class Floor:
         }
         waiting = {*agent.bidders, *self._asking_until, *agent.grants} & agent.live_queues
         for file in self._costs.keys() - waiting:
-            self._accounts[file] = _Account(credit=min(self._accounts[file].credit, 0))
+            self._balances[file] = _Balance(credit=min(self._balances[file].credit, 0))
         self._costs = {file: agent.first_cost(file) for file in waiting}
         self._total_cost = math.fsum(self._costs.values())
 

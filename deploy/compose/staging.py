@@ -30,7 +30,7 @@ def policy_file(source: str) -> str:
 
 def stage(given: Path, inputs: Path, pack: int, secrets: Path = Path(SECRETS)) -> None:
     """The scenario goes last, since a change of it starts the reload."""
-    for policy in [*given.glob(POLICY), *given.glob("*.py")]:
+    for policy in filter(Path.exists, [given / POLICY, *given.glob("*.py")]):
         write_atomically(inputs / policy.name, read_text(policy, MAX_POLICY_BYTES))
     if (given / SCENARIO).exists():
         scenario = load_scenario(given / SCENARIO)

@@ -30,7 +30,8 @@ def test_only_aims_at_those_file_types_and_each_request_keeps_its_id(cluster):
             stories[line["request"]].append(line["event"])
     told = Counter(map(tuple, stories.values()))
     assert told == {("sent", "arrived", "departed", "answered"): result["requests_done"]}
-    assert all(json.dumps(lines).count(request) == 4 for request in stories)
+    others = json.dumps([line | {"leader": None} for line in lines])
+    assert all(others.count(request) == 4 for request in stories)
 
 
 def test_only_keeps_a_traces_requests_for_that_file_type(mosquitto, tmp_path):
