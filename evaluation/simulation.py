@@ -462,5 +462,5 @@ def _warnings(
             "queues estimate them; here they are taken as 0 and 1."
         )
     if not tally.times.any():
-        warnings.append("no request arrived after the warm-up.")
+        warnings.append("no request arrived after the warm-up and was finished.")
     return warnings

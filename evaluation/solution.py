@@ -134,7 +134,7 @@ def _not_markov(scenario: Scenario, policy: Policy) -> str | None:
     if policy.knows_sizes:
         return f"{policy.name} bids by the work left in requests, and the solver sees only lengths"
     if policy.index and not is_pure(policy.index, scenario):
-        return f"{policy.name} keeps state or draws random numbers"
+        return f"{policy.name} keeps state, prints or draws random numbers"
     if policy.rule in {Rule.RANDOM, Rule.LEAST_CONNECTIONS, Rule.TWO_CHOICES}:
         return f"{policy.name} depends on more than the queue lengths"
     if policy.rule is Rule.BALANCED_FAIR:

@@ -239,6 +239,8 @@ class Reading(Answer):
     mark: Count
     cost: Amount
     clock: Amount
+    declines: bool = False
+    """It has requests and servers but makes no bid, so only another arrival can move it."""
 
 
 class Measurement(Message):

@@ -26,7 +26,7 @@ LEAST_WORK = 1e-30
 """Stands for the work left in a request that is just finishing, so that its bid is finite."""
 
 # Indices that are equal on paper must tie, whatever floats made of them.
-_DECIMALS = 9
+_DECIMALS, _PLAIN_DIGITS = 9, 12
 _FIRST_TABLE_LENGTH = 32
 
 
@@ -35,6 +35,10 @@ class Bid(NamedTuple):
 
     tier: int
     value: float
+
+    @classmethod
+    def plain(cls, index: float) -> Self:
+        return cls(PLAIN_TIER, float(f"{index:.{_PLAIN_DIGITS}g}"))
 
     def per(self, work: float) -> Self:
         """The bid for this index divided by `work`."""

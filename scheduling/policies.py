@@ -50,10 +50,6 @@ def _by_arrival_rate(file_type: FileType) -> float:
     return file_type.arrival_rate
 
 
-def _never(_: Replica) -> bool:
-    return False
-
-
 def _digest_of_source(function: Callable[..., object]) -> str:
     """Empty where Python has not kept the text, as at a prompt."""
     try:
@@ -77,7 +73,7 @@ class Policy:
     """Tells apart policies of one name whose tables or code differ."""
     knows_sizes: bool = False
     """Whether a bid is divided by the work left in the queue's leader."""
-    weighs_idle: Callable[[Replica], bool] = _never
+    weighs_idle: Callable[[Replica], bool] | None = None
     """Where such a bid is also multiplied by the square of its factor from `weigh_shares`."""
     index: UserIndex | None = None
     """A user's function, which bids in place of the tables. They hold if it reads only lengths."""
@@ -102,7 +98,10 @@ class Policy:
 
     @property
     def reads_idle(self) -> bool:
-        return self.index is not None or self.weighs_idle is not _never
+        return bool(self.index or self.weighs_idle)
+
+    def weighs(self, replica: Replica) -> bool:
+        return self.weighs_idle is not None and self.weighs_idle(replica)
 
     @property
     def has_floor(self) -> bool:

@@ -1,13 +1,15 @@
 """A policy in a Python file. The file that the user names is the only code that is ever run."""
 
+import ast
 import hashlib
 import sys
 import types
+import warnings
 from pathlib import Path
 from typing import Self
 
 from whittlecdn.scheduling.bids import Replica
-from whittlecdn.scheduling.errors import InputError, quoted
+from whittlecdn.scheduling.errors import InputError, InputWarning, quoted
 from whittlecdn.scheduling.fields import MAX_NAME_LENGTH
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.storage import read_text
@@ -28,7 +30,22 @@ def load_code(path: Path) -> Policy:
     if len(name) > MAX_NAME_LENGTH or not name.isprintable():
         raise InputError(f"{quoted(path.name)} is too long or unprintable to name a policy")
     fingerprint = hashlib.sha256(text.strip().encode()).hexdigest()[:12]
-    return Policy.from_function(_FileFunction(str(path), text), name, fingerprint)
+    function = _FileFunction(str(path), text)
+    if _forgets_to_return(text):
+        warnings.warn(
+            f"{path}: `index` has no `return`, so no queue will ever bid",
+            InputWarning,
+            stacklevel=2,
+        )
+    return Policy.from_function(function, name, fingerprint)
+
+
+def _forgets_to_return(text: str) -> bool:
+    return any(
+        not any(isinstance(inner, ast.Return | ast.Raise) for inner in ast.walk(node))
+        for node in ast.parse(text).body
+        if isinstance(node, ast.FunctionDef) and node.name == "index"
+    )
 
 
 class _FileFunction:
@@ -60,6 +77,8 @@ def _run(filename: str, text: str) -> types.ModuleType:
         raise PolicyError(f"{place}: {type(error).__name__}: {error.msg}") from None
     except (Exception, SystemExit) as error:
         complaint = described(error)
+        if isinstance(error, ImportError) and Path(filename).with_name(f"{error.name}.py").exists():
+            complaint += "; a policy is one file, and cannot import those beside it"
         raise PolicyError(
             complaint if complaint.startswith(filename) else f"{filename}: {complaint}"
         ) from None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from whittlecdn.scheduling.errors import InputError, unknown
+from whittlecdn.scheduling.errors import InputError, quoted, unknown
 from whittlecdn.scheduling.fields import first_fault
 from whittlecdn.scheduling.policies import POLICIES, Policy, Rule
 from whittlecdn.scheduling.policy_code import is_code, load_code
@@ -36,6 +36,8 @@ def load_policy(source: str | Path, scenario: Scenario) -> Policy:
         if not set(source) & set("./\\") and not os.path.exists(source):  # noqa: PTH110
             if source.lower() == TUNED:
                 raise InputError("a tuned policy is given by the file that `tune -o FILE` wrote")
+            if os.path.exists(f"{source}.py"):  # noqa: PTH110
+                raise InputError(f"unknown policy {quoted(source)}; did you mean '{source}.py'?")
             raise InputError(f"no such file, and {unknown('policy', source, POLICIES)}")
     if is_code(source):
         return load_code(Path(source))

@@ -5,8 +5,10 @@ import sys
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
-from typing import NamedTuple, NoReturn, Self, cast
+from types import MappingProxyType
+from typing import NoReturn, Self, cast
 
 import numpy as np
 
@@ -15,13 +17,12 @@ from whittlecdn.scheduling.bids import PLAIN_TIER, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError, NotSolvableError, quoted
 
 DECLINED = math.inf
-# Indices that are equal on paper must tie, whatever floats made of them.
-_DIGITS = 12
 _LONGEST_COMPLAINT = 300
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE, _CALLERS = Path(__file__).parents[1], ("scheduling", "evaluation/simulator", "monitor")
 
 
-class QueueState(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class QueueState:
     """What a queue knows as a request arrives or departs. Times are in scenario seconds."""
 
     length: int
@@ -35,6 +36,11 @@ class QueueState(NamedTuple):
     """Of its live servers."""
     idle: Mapping[str, float]
     """For each of those, the fraction of the recent past in which no queue wanted it."""
+
+    def __post_init__(self) -> None:
+        # The caller goes on using these, whatever the function tries.
+        object.__setattr__(self, "rates", MappingProxyType(self.rates))
+        object.__setattr__(self, "idle", MappingProxyType(self.idle))
 
     @property
     def age(self) -> float:
@@ -61,7 +67,7 @@ class UserIndex:
             if value is None:
                 return DECLINED
             if hasattr(value, "__float__") and not math.isnan(value):
-                return max(float(f"{float(value):.{_DIGITS}g}"), -sys.float_info.max)
+                return max(float(value), -sys.float_info.max)
             complaint = f"it returned {quoted(value)}, where a number or None was expected"
         except (Exception, SystemExit) as error:
             complaint = described(error)
@@ -110,6 +116,10 @@ class OfLength:
 def described(error: BaseException) -> str:
     """An exception in a user's code, with the last line of theirs that it passed through."""
     text = f"{type(error).__name__}: {error}".rstrip(": ")[:_LONGEST_COMPLAINT]
+    if isinstance(error, AttributeError) and error.name:
+        known = (name for name in dir(error.obj) if not name.startswith("_"))
+        if near := get_close_matches(error.name, list(known), n=1):
+            text += f"; did you mean {near[0]!r}?"
     frames = traceback.extract_tb(error.__traceback__)
     theirs = next((frame.filename for frame in frames if not _is_ours(frame.filename)), None)
     lines = [frame.lineno for frame in frames if frame.filename == theirs]
@@ -117,7 +127,7 @@ def described(error: BaseException) -> str:
 
 
 def _is_ours(filename: str) -> bool:
-    return Path(filename).parent in {_PACKAGE / "scheduling", _PACKAGE / "evaluation/simulator"}
+    return Path(filename).parent in {_PACKAGE / folder for folder in _CALLERS}
 
 
 class _WithheldError(BaseException):
@@ -128,11 +138,12 @@ class _LengthOnly:
     """Stands for a `QueueState` of which only the length is known."""
 
     def __init__(self, length: int, rates: Mapping[str, float]) -> None:
-        self.length, self.rates = length, rates
+        self.length, self.rates = length, MappingProxyType(rates)
         self.withheld: str | None = None
 
     def __getattr__(self, name: str) -> NoReturn:
         if not hasattr(QueueState, name):
-            raise AttributeError(f"'QueueState' object has no attribute {name!r}")
+            complaint = f"'QueueState' object has no attribute {name!r}"
+            raise AttributeError(complaint, name=name, obj=QueueState)
         self.withheld = self.withheld or name
         raise _WithheldError

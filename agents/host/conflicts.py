@@ -11,6 +11,10 @@ from whittlecdn.protocol.messages import AgentId
 from whittlecdn.scheduling.errors import listed
 
 _WORDS = {"tables": "policy's file", "speedup": "speed-up"}
+_REMEDIES = {
+    "scenario": "; to change a running cluster, raise `revision`",
+    "tables": "; to change it, restart every process or raise `revision`",
+}
 # A peer's uptime is out of date by the message's delay, so two processes started together could
 # each seem the older. To separate them, the one whose incarnation sorts first counts as a second
 # older. In the rare tie that remains, the margin has both exit rather than both stay.
@@ -32,7 +36,7 @@ def describe(me: Identity, claimed: Container[AgentId], peer: Peer) -> str | Non
             f"{getattr(theirs.terms, key)} there"
             for key in keys
         )
-        hint = "; to change a running cluster, raise `revision`" if "scenario" in keys else ""
+        hint = next((_REMEDIES[key] for key in keys if key in _REMEDIES), "")
         return f"{me.label} disagrees with {theirs.label!r} on {details}{hint}"
     # A new revision may move a name between two processes, which do not reload together.
     if theirs.standby or theirs.terms.revision != me.terms.revision:

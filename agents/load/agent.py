@@ -139,7 +139,7 @@ class LoadAgent(Agent):
         probe = self._cost_probe
         if probe.complete and self._interrupted_at < NEVER:
             self.finished = True
-        elif probe.complete and not self._outstanding:
+        elif probe.complete and not self._awaits_answers:
             if self._plan.window.to_the_end and not probe.drained:
                 probe.drain(now)
             else:
@@ -165,6 +165,9 @@ class LoadAgent(Agent):
         ]
         if self._interrupted_at < NEVER:
             warnings.append(f"Stopped early, with {len(self._outstanding):,} requests unanswered.")
+        elif self._outstanding and not self._awaits_answers:
+            count, files = len(self._outstanding), listed(self._outstanding.files())
+            warnings.append(f"{count:,} requests never finished: {files} declined to bid for them.")
         return LiveResult(
             **dict(total),
             policy=self._policy,
@@ -179,6 +182,12 @@ class LoadAgent(Agent):
             failure=self.failure,
             records=self._recorder.records(self._measured_from) if self._recorder else None,
         )
+
+    @property
+    def _awaits_answers(self) -> bool:
+        if not (declining := self._cost_probe.declining):
+            return bool(self._outstanding)
+        return not declining.issuperset(self._outstanding.files())
 
     @property
     def _ran_whole(self) -> bool:
@@ -273,6 +282,8 @@ class LoadAgent(Agent):
 
     def _check_on_cluster(self, now: float) -> None:
         """After a timeout, start without the agents that are missing, or give up on them."""
+        if self._cost_probe.complete and self._progress_at <= now - _CHECK_INTERVAL_S / 2:
+            self._cost_probe.ask_who_declines()
         if not (faulty := self._outages.faulty(now)):
             self._progress_at = now
             return

@@ -20,7 +20,9 @@ class CostProbe:
         self._mark = 0
         """Numbers the rounds of probing, so that a late reading from an earlier one is ignored."""
         self._unread: set[str] = set()
-        self._must_probe = False
+        self._must_probe = self._must_ask_all = False
+        self.declining: set[str] = set()
+        """The file types whose policy left their requests waiting, at their latest reading."""
 
     @property
     def complete(self) -> bool:
@@ -48,7 +50,12 @@ class CostProbe:
         self.open(now)
         self.drained = True
 
+    def ask_who_declines(self) -> None:
+        self._must_ask_all = True
+
     def record(self, reading: Reading, sender: str) -> None:
+        if self.closed and reading.mark == self._mark:
+            (self.declining.add if reading.declines else self.declining.discard)(reading.file)
         if reading.mark != self._mark or reading.file not in self._unread:
             return
         self._unread.remove(reading.file)
@@ -68,7 +75,8 @@ class CostProbe:
 
     def speak(self, queue_is_up: Callable[[str], bool]) -> list[Probe]:
         must_probe, self._must_probe = self._must_probe, False
-        if must_probe and any(map(queue_is_up, self._unread)):
+        must_ask_all, self._must_ask_all = self._must_ask_all, False
+        if must_ask_all or (must_probe and any(map(queue_is_up, self._unread))):
             return [Probe(mark=self._mark)]
         return []
 

@@ -80,10 +80,7 @@ class QueueAgent(Agent):
             self.transfer.request(message, sender, now)
             self._log_service(now)
         elif isinstance(message, Probe) and len(self._readings) < MAX_SENDERS:
-            cost, clock = self._ledger.cost(now), self._ledger.clock(now)
-            self._readings.append(
-                Reading(to=sender, file=self.file, mark=message.mark, cost=cost, clock=clock)
-            )
+            self._readings.append(self._reading(sender, message.mark, now))
         self.wake_at = self.transfer.wake_at
 
     def peer_up(self, peer: AgentId, terms: Terms, now: float) -> None:
@@ -171,6 +168,12 @@ class QueueAgent(Agent):
         """A leader's mere progress does not count: bids change on events, not with the clock."""
         has_new_leader = self._work_left > self._bid_work
         return has_new_leader or self.transfer.ready != self._bid_length
+
+    def _reading(self, to: str, mark: int, now: float) -> Reading:
+        cost, clock = self._ledger.cost(now), self._ledger.clock(now)
+        is_current = not (self._ledger.changed or self._must_publish)
+        declines = is_current and self.is_finishing_work and not (self._bids or self.granted)
+        return Reading(to=to, file=self.file, mark=mark, cost=cost, clock=clock, declines=declines)
 
     def _take_grant(self, grant: Grant, now: float) -> None:
         if grant.server not in self.live_servers:

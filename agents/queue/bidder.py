@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from whittlecdn.agents.agent import Log
 from whittlecdn.agents.queue.transfer import Transfer
-from whittlecdn.scheduling.bids import FAILED_TIER, LEAST_WORK, PLAIN_TIER, Bid, BidTable, Replica
+from whittlecdn.scheduling.bids import FAILED_TIER, LEAST_WORK, Bid, BidTable, Replica
 from whittlecdn.scheduling.idle import fill_in_unknown, weigh_shares
 from whittlecdn.scheduling.policies import Policy
 from whittlecdn.scheduling.user_index import DECLINED, PolicyError, QueueState, UserIndex
@@ -68,7 +68,7 @@ class Bidder:
         """For the log: what the latest bids went by, besides the length."""
         inputs: dict[str, object] = {"left": left} if policy.knows_sizes or policy.index else {}
         heard = {server: share for server, share in self._heard_idle.items() if share is not None}
-        if heard and (policy.index or any(map(policy.weighs_idle, self._replicas))):
+        if heard and (policy.index or any(map(policy.weighs, self._replicas))):
             inputs["idle"] = heard
         return inputs
 
@@ -80,7 +80,7 @@ class Bidder:
         weigh_shares(list(rates.values()), idle, factors)
         self._idle = dict(zip(rates, idle, strict=True))
         self._factors = [
-            factor**2 if policy.weighs_idle(replica) else 1.0
+            factor**2 if policy.weighs(replica) else 1.0
             for replica, factor in zip(self._replicas, factors, strict=True)
         ]
 
@@ -91,7 +91,7 @@ class Bidder:
                 if (value := index(replica, queue)) == DECLINED:
                     self._declined.append(replica.server)
                 else:
-                    bids[replica.server] = Bid(PLAIN_TIER, value)
+                    bids[replica.server] = Bid.plain(value)
             except PolicyError as error:
                 self._report(error, now)
                 bids[replica.server] = Bid(FAILED_TIER, -queue.length)

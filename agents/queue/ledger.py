@@ -35,8 +35,8 @@ class Ledger:
         """How often a request has found the queue empty."""
         self._started_at = self._accrued_until = self._warn_at = now
         self._cost = 0.0
-        self._arrivals = OrderedDict[float, int]()
-        """How many of the requests in the queue arrived at each time, the oldest first."""
+        self._arrivals = OrderedDict[str, float]()
+        """When each request in the queue arrived. Those that a client gave one id count as one."""
 
     def clock(self, now: float) -> float:
         """Scenario seconds since the queue started."""
@@ -44,7 +44,7 @@ class Ledger:
 
     def age(self, now: float) -> float:
         """Of the oldest request, in scenario seconds."""
-        return (now - next(iter(self._arrivals), now)) * self.speedup
+        return (now - next(iter(self._arrivals.values()), now)) * self.speedup
 
     def cost(self, now: float) -> float:
         """The holding cost accrued since the queue started."""
@@ -56,7 +56,7 @@ class Ledger:
         self.arrived += 1
         if self.length < self._limit:
             self.busy_periods += not self.length
-            self._arrivals[now] = self._arrivals.get(now, 0) + 1
+            self._arrivals.setdefault(request, now)
             self._change_length(+1, now)
             if self._logs_events:
                 self._log_change("arrived", now, request=request, size=size)
@@ -73,7 +73,8 @@ class Ledger:
         time = (now - arrived_at) * self.speedup
         self.done += 1
         self.times.append(time)
-        self._remove(arrived_at, now)
+        self._arrivals.pop(request, None)
+        self._change_length(-1, now)
         if self._logs_events:
             self._log_change("departed", now, request=request, took=time)
         return time
@@ -85,21 +86,16 @@ class Ledger:
         self.changed = True
         self._log.debug("hit", request=request)
 
-    def abandon(self, request: str, arrived_at: float, now: float) -> None:
+    def abandon(self, request: str, now: float) -> None:
         """Remove a request without counting it as done, as when its client hangs up."""
-        self._remove(arrived_at, now)
+        self._arrivals.pop(request, None)
+        self._change_length(-1, now)
         self._log_change("abandoned", now, request=request)
 
     def change_cost(self, cost: Cost, now: float) -> None:
         """From now on. What has accrued so far stands."""
         self._change_length(0, now)
         self._cost_function = cost
-
-    def _remove(self, arrived_at: float, now: float) -> None:
-        self._arrivals[arrived_at] -= 1
-        if not self._arrivals[arrived_at]:
-            del self._arrivals[arrived_at]
-        self._change_length(-1, now)
 
     def _change_length(self, step: int, now: float) -> None:
         self._cost, self._accrued_until = self.cost(now), now

@@ -84,7 +84,7 @@ class ModelledTransfer(Transfer):
         while self._jobs:
             job = self._jobs.pop_leader()
             self._deduplicator.forget(job.sender, job.id)
-            self.ledger.abandon(request_id(job.sender, job.id), job.arrived_at, now)
+            self.ledger.abandon(request_id(job.sender, job.id), now)
         self._schedule_departure(now)
 
     def wake(self, now: float) -> None:

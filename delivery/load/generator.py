@@ -146,9 +146,9 @@ class HttpLoadGenerator:
         self._lateness += self._time_at(clock()) - target.time
         request = request_id(self._incarnation, number)
         self._log.debug("sent", request=request, file=target.file, path=target.path)
-        ledger.admit(request, target.most_bytes or 0, sent_at := clock())
+        ledger.admit(request, target.most_bytes or 0, clock())
         status, size = await self._download(session, target, request)
-        ledger.abandon(request, sent_at, clock())
+        ledger.abandon(request, clock())
         time = self._time_at(clock()) - target.time
         self._log.debug("answered", request=request, file=target.file, status=status, took=time)
         if status in {HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT}:

@@ -86,7 +86,7 @@ class Dispatcher:
             if is_served:
                 ledger.depart(request, arrived_at, now)
             else:
-                ledger.abandon(request, arrived_at, now)
+                ledger.abandon(request, now)
             self._publish(now)
 
         is_admitted = ledger.admit(request, size, arrived_at)

@@ -98,12 +98,11 @@ def _divide_by_work(
     if queue.heard_news:
         queue.heard_news = False
         _fill_in_unknown(state.heard_idle[first:end], bidding.idle)
-        _weigh_shares(bidding.rates[first:end], bidding.idle, bidding.indices)
+        factors = bidding.indices  # Only a user's index needs those registers.
+        _weigh_shares(bidding.rates[first:end], bidding.idle, factors)
         for place in range(queue.replicas):
             weighs = bidding.weighs_idle[first + place]
-            bidding.idle_keys[first + place] = (
-                _log_key(bidding.indices[place] ** -2) if weighs else 0
-            )
+            bidding.idle_keys[first + place] = _log_key(factors[place] ** -2) if weighs else 0
     work = _log_key(left)
     for place in range(queue.replicas):
         if notices[place].bid != NO_BID:
@@ -129,10 +128,10 @@ def _ask_own_index(state: SimulatorState, bidding: BiddingState, file: int, noti
     for instruction in bidding.instructions[backlog.first_instruction : backlog.end_instruction]:
         values[instruction.target] = _execute(instruction, values)
 
-    lacks_any = False
+    must_ask = run.checks_trace
     for place in range(queue.replicas):
-        lacks_any |= notices[place].bid == NOT_IN_TABLE and math.isnan(indices[place])
-    if lacks_any and not _call(run.callback, file):
+        must_ask |= notices[place].bid == NOT_IN_TABLE and math.isnan(indices[place])
+    if must_ask and not _call(run.callback, file):
         return False
     for place in range(queue.replicas):
         if notices[place].bid == NOT_IN_TABLE:
@@ -166,14 +165,24 @@ def _execute(instruction: Record, values: Array) -> float:
 @inlined
 def _function(operation: int, a: float, b: float) -> float:
     if operation == Operation.SQRT.value:
-        return math.sqrt(a)
-    if operation == Operation.POWER.value:
-        return math.pow(a, b)
-    if operation == Operation.LOG.value:
-        return math.log(a)
-    if operation == Operation.LOG1P.value:
-        return math.log1p(a)
-    return math.exp(a) if operation == Operation.EXP.value else float(np.floor(a))
+        result = math.sqrt(a)
+    elif operation == Operation.POWER.value:
+        result = math.pow(a, b)
+    elif operation == Operation.LOG.value:
+        result = math.log(a)
+    elif operation == Operation.EXP.value:
+        result = math.exp(a)
+    elif operation == Operation.LOG1P.value:
+        result = math.log1p(a)
+    elif operation == Operation.LOG2.value:
+        result = np.log2(a)
+    elif operation == Operation.LOG10.value:
+        result = math.log10(a)
+    elif operation == Operation.FLOOR.value:
+        result = np.floor(a)
+    else:
+        result = a // b if operation == Operation.FLOOR_DIVIDE.value else a % b
+    return float(result)
 
 
 @inlined

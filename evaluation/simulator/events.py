@@ -170,7 +170,7 @@ def _depart(state: SimulatorState, backlogs: Array, lane: int) -> int:
 @inlined
 def _connect(state: SimulatorState, lane: int, change: int) -> None:
     state.servers[state.links[lane].server].connections += change
-    if state.run[0].limits_clients:
+    if state.run[0].limits_clients or state.run[0].has_outages:
         share_among_connections(state, lane)
 
 

@@ -177,10 +177,7 @@ class Model:
         run["free_request"] = run["touched"] = NONE
         run["uncounted_cell"] = run["first_unsettled"] = NONE
         run["most_replicas"] = self._queues["replicas"].max()
-        # Unpooled lanes follow an outage as they follow client rates: by sharing out anew.
-        run["limits_clients"] = scenario.limits_clients or bool(
-            scenario.outages and not self.pooled
-        )
+        run["limits_clients"], run["has_outages"] = scenario.limits_clients, bool(scenario.outages)
         # What clients leave is passed on at once, so then there is nothing to lend.
         lends = policy.runs_live and policy.busy_only and not scenario.limits_clients
         run["lends"] = lends and delay > 0
@@ -191,14 +188,14 @@ class Model:
         self.own_index = own = policy.index and OwnIndex(policy.index, scenario, self._registers)
         table_of = own.table if own else policy.bids
         replicas = [replica for file in self._files for replica in Replica.all_of(scenario, file)]
-        self._weighs_idle = np.array(list(map(policy.weighs_idle, replicas)))
+        self._weighs_idle = np.array(list(map(policy.weighs, replicas)))
         self._set_bids(_bids_from(list(map(table_of, replicas))))
         self._bids_in_outages = {
             (file, live): _bids_from(list(map(table_of, Replica.all_of(scenario, file, live))))
             for file, live in self._live_in_outages()
         }
 
-        self._run["has_own_index"] = own is not None
+        self._run["has_own_index"] = self._run["checks_trace"] = own is not None
         self._backlogs: Array = np.zeros(len(self._files) if own else 0, state.BACKLOG)
         if own:
             incomplete = (self._tables[self._bid_cells] == state.NOT_IN_TABLE).any(axis=1)

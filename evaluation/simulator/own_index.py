@@ -1,7 +1,8 @@
 """A user's index in the simulator, by the quickest of three ways that gives its value.
 
 A table holds it at each length at which it reads no more than that. Elsewhere a traced program
-computes it. Where that gives NaN, the compiled loop calls back into Python.
+computes it. Where that gives NaN, the compiled loop calls back into Python. It also does so for a
+run's first events, and for good if the program is then found to differ from the function.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from collections.abc import Set
 import numpy as np
 
 from whittlecdn.evaluation.purity import is_pure
-from whittlecdn.evaluation.simulator.state import FIELDS, INSTRUCTION, Array, Register
+from whittlecdn.evaluation.simulator.state import FIELDS, INSTRUCTION, Array, Record, Register
 from whittlecdn.evaluation.simulator.tracing import Tracer
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import PLAIN_TIER, BidTable, Replica
@@ -23,7 +24,7 @@ from whittlecdn.scheduling.errors import InputError, InputWarning
 from whittlecdn.scheduling.scenario import Scenario
 from whittlecdn.scheduling.user_index import QueueState, UserIndex
 
-_CALLS_WORTH_A_NOTE = 1_000
+_CALLS_TO_CHECK, _CALLS_WORTH_A_NOTE = 200, 1_000
 
 
 class OwnIndex:
@@ -69,11 +70,13 @@ class OwnIndex:
     def for_one_run(self) -> UserIndex:
         return self._index if self._is_pure else self._index.afresh()
 
-    def note_slowness(self) -> None:
+    def note_slowness(self, *, differs: bool) -> None:
         if self._is_noted.acquire(blocking=False):
             reason = "it reads more than lengths only when queues are long"
             if not self._is_pure:
-                reason = "it keeps state or draws random numbers"
+                reason = "it keeps state, prints or draws random numbers"
+            elif differs:
+                reason = "it asks what type the queue's numbers have, or the like"
             elif self._programs:
                 reason = self._tracer.obstacle
             warnings.warn(
@@ -87,14 +90,14 @@ class OwnIndex:
 class Callback:
     """The function that one replication's compiled loop calls for the indices that it lacks."""
 
-    def __init__(self, own: OwnIndex, values: Floats) -> None:
+    def __init__(self, own: OwnIndex, run: Record, values: Floats) -> None:
         self.error: BaseException | None = None
         """No exception can pass through compiled code, so the loop stops and leaves it here."""
         self._own, self._index, self._values = own, own.for_one_run(), values
         self._files = list(own.scenario.files)
         self._replicas: dict[int, list[tuple[int, Replica]]] = {}
         self._down: Set[str] = frozenset()
-        self._calls = 0
+        self._run, self._calls, self._differs = run, 0, False
         self._pointer = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(self._answer)
 
     @property
@@ -108,8 +111,10 @@ class Callback:
         try:
             self._fill_in(self._replicas.get(file) or self._lay_out(file))
             self._calls += 1
-            if self._calls == _CALLS_WORTH_A_NOTE:
-                self._own.note_slowness()
+            if self._calls == _CALLS_TO_CHECK:
+                self._run["checks_trace"] = self._differs
+            elif self._calls == _CALLS_WORTH_A_NOTE:
+                self._own.note_slowness(differs=self._differs)
         except BaseException as error:
             self.error = error
         return self.error is None
@@ -118,10 +123,13 @@ class Callback:
         registers = self._own.registers
         known = self._values[: registers.end].tolist()
         idle = {replica.server: known[registers.idle + place] for place, replica in replicas}
-        queue = QueueState._make([int(known[0]), *known[1:FIELDS], replicas[0][1].rates, idle])
+        length, left, total_left, oldest, time = known[:FIELDS]
+        queue = QueueState(int(length), left, total_left, oldest, time, replicas[0][1].rates, idle)
         for place, replica in replicas:
-            if math.isnan(known[registers.indices + place]):
-                self._values[registers.indices + place] = self._index(replica, queue)
+            traced, value = known[registers.indices + place], self._index(replica, queue)
+            if not math.isclose(traced, value):
+                self._values[registers.indices + place] = value
+                self._differs |= not math.isnan(traced)
 
     def _lay_out(self, file: int) -> list[tuple[int, Replica]]:
         scenario, name = self._own.scenario, self._files[file]

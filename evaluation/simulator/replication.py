@@ -38,7 +38,8 @@ class Replication:
         self._block = _NO_REQUESTS
         self._outages = deque(model.scenario.down_from.items())
         self._down = frozenset[str]()
-        self._callback = model.own_index and Callback(model.own_index, self._bidding.values)
+        own = model.own_index
+        self._callback = own and Callback(own, self._run, self._bidding.values)
         if self._callback:
             self._run["callback"] = self._callback.address
         if not self._run["busy_only"]:

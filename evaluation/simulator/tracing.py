@@ -49,8 +49,8 @@ class Tracer:
         """Writes the indices of `replicas`, which are those of a file type's live `servers`."""
         place = {server: number for number, server in enumerate(servers)}
         idle = {r.server: _Symbol(self, self._registers.idle + place[r.server]) for r in replicas}
-        fields: list[Any] = [_Symbol(self, register) for register in range(FIELDS)]
-        queue = QueueState._make([*fields, replicas[0].rates, idle])
+        fields = [_Symbol(self, register) for register in range(FIELDS)]
+        queue = cast(Any, QueueState)(*fields, replicas[0].rates, idle)
         outputs = []
         with _symbolic_math(self._index):
             for replica in replicas:
@@ -124,6 +124,10 @@ class _BranchError(Exception):
     """The function has branched on the register given, and the outcome is not yet chosen."""
 
 
+def _unary(operation: Operation) -> Callable[["_Symbol"], "_Symbol"]:
+    return lambda self: self.tracer.apply(operation, self)
+
+
 def _binary(operation: Operation, *, reflected: bool = False) -> Callable[[Any, Any], "_Symbol"]:
     def method(self: "_Symbol", other: object) -> "_Symbol":
         return self.tracer.apply(operation, *((other, self) if reflected else (self, other)))
@@ -146,6 +150,7 @@ class _Symbol:
     __sub__, __rsub__ = _binary(Operation.SUBTRACT), _binary(Operation.SUBTRACT, reflected=True)
     __truediv__, __rtruediv__ = _binary(Operation.DIVIDE), _binary(Operation.DIVIDE, reflected=True)
     __lt__, __gt__ = _binary(Operation.LESS), _binary(Operation.LESS, reflected=True)
+    __floordiv__, __mod__ = _binary(Operation.FLOOR_DIVIDE), _binary(Operation.MODULO)
     __rpow__ = _binary(Operation.POWER, reflected=True)
     __float__ = __index__ = __hash__ = __repr__ = __format__ = __reduce_ex__ = _refuse
 
@@ -178,36 +183,12 @@ class _Symbol:
     def __abs__(self) -> "_Symbol":
         return self.tracer.apply(Operation.CHOOSE, self < 0, -self, self)
 
-    def __floordiv__(self, other: object) -> "_Symbol":
-        return (self / other).floor()
-
-    def __mod__(self, other: object) -> "_Symbol":
-        return self - (self // other) * other
-
-    def floor(self) -> "_Symbol":
-        return self.tracer.apply(Operation.FLOOR, self)
-
     def ceil(self) -> "_Symbol":
         return -(-self).floor()
 
-    def sqrt(self) -> "_Symbol":
-        return self.tracer.apply(Operation.SQRT, self)
-
-    def exp(self) -> "_Symbol":
-        return self.tracer.apply(Operation.EXP, self)
-
-    def log(self) -> "_Symbol":
-        return self.tracer.apply(Operation.LOG, self)
-
-    def log1p(self) -> "_Symbol":
-        return self.tracer.apply(Operation.LOG1P, self)
-
-    def log2(self) -> "_Symbol":
-        return self.log() / math.log(2)
-
-    def log10(self) -> "_Symbol":
-        return self.log() / math.log(10)
-
+    floor, sqrt, exp = _unary(Operation.FLOOR), _unary(Operation.SQRT), _unary(Operation.EXP)
+    log, log1p = _unary(Operation.LOG), _unary(Operation.LOG1P)
+    log2, log10 = _unary(Operation.LOG2), _unary(Operation.LOG10)
     __floor__, __ceil__ = floor, ceil
 
 

@@ -96,7 +96,7 @@ class Invariants:
     def _bid(self, queue, server):
         policy, scenario = self.network.cluster.policy, self.network.cluster.scenario
         replica = Replica.of(scenario, queue.file, server)
-        if policy.weighs_idle(replica):  # It depends on which grants have reached the queue.
+        if policy.weighs(replica):  # It depends on which grants have reached the queue.
             (node,) = (node for node in self.network.nodes if queue in node.agents)
             return tuple(self._published[node.host.identity.incarnation, queue.file][server])
         return policy.bid(policy.bids(replica), queue.transfer.ready, self._work_left[queue])

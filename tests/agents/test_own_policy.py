@@ -82,6 +82,16 @@ def test_a_server_lends_none_of_the_time_for_which_it_was_declined():
     assert [live.mean_time, simulated.mean_time] == pytest.approx([(94 + 9) / 2] * 2)
 
 
+@pytest.mark.parametrize("last_size", [1.0, 5000.0])
+def test_a_run_ends_when_its_last_requests_are_declined(last_size):
+    """The queue declines before the generator stops sending, or long after."""
+    network = started(ONE, Policy.from_function(lambda _, queue: None if queue.length < 2 else 0))
+    requests = Listed([(1.0, 0, last_size), (2.0, 0, 1.0)])
+    result = network.finish(network.start_load(None, workload=requests), patience_s=20)
+    assert (result.requests_sent, result.requests_done) == (2, 1)
+    assert "1 requests never finished: f0 declined to bid for them." in result.warnings
+
+
 def test_queues_that_start_apart_have_one_time():
     times = {}
     policy = Policy.from_function(lambda r, queue: times.setdefault(r.file, queue.time))
@@ -128,6 +138,6 @@ def test_servers_log_how_idle_they_are_and_queues_bid_by_it():
 def test_servers_that_say_nothing_are_weighed_by_their_rates(monkeypatch):
     monkeypatch.setattr(ServerAgent, "idle", None)
     network = started(two_speeds(), "sized", "shortest")
-    by_rate = replace(network.cluster.policy, weighs_idle=lambda _: False)
+    by_rate = replace(network.cluster.policy, weighs_idle=None)
     simulated = simulate(two_speeds(), by_rate, duration=40, replications=1, order="shortest")
     assert network.finish(network.start_load(40)).cost == pytest.approx(simulated.cost)

@@ -79,6 +79,9 @@ RULES = [
     lambda _, q: np.log1p(q.left) - np.float64(2) ** q.length * max(q.idle.values()),
     lambda _, q: abs(q.time % 7 - 3) + q.left // 0.5 - math.ceil(q.oldest / 9) + (q.left != 0),
     _branching,
+    lambda _, q: (
+        q.length // 0.2 + q.length % 0.1 + math.floor(math.log10(q.length * 1000)) * q.left
+    ),
 ]
 
 
@@ -129,7 +132,8 @@ def test_a_function_that_takes_notes_sees_every_event(order):
     seen = []
 
     def index(_, queue):
-        seen.append((*queue[:5], dict(queue.rates), dict(queue.idle)))
+        numbers = queue.length, queue.left, queue.total_left, queue.oldest, queue.time
+        seen.append((*numbers, dict(queue.rates), dict(queue.idle)))
         return 0
 
     simulate(ONE, index, workload=Listed([(1.0, 0, 4.0), (2.0, 0, 1.0)]), order=order, guard=0)
@@ -140,11 +144,44 @@ def test_a_function_that_takes_notes_sees_every_event(order):
     assert seen[-3:] == [(*row, {"s0": 1}, {"s0": 1}) for row in [(1, 4, 4, 1, 1), *later[order]]]
 
 
-def test_random_numbers_are_drawn_at_every_event():
-    _, (note,) = run(MIXED, lambda _, queue: -queue.length + (random.random() < 1e-9))
+@pytest.mark.parametrize("draw", [random.random, np.random.random, np.random.default_rng(1).random])
+def test_random_numbers_are_drawn_at_every_event(draw):
+    _, (note,) = run(MIXED, lambda _, queue: -queue.length + (draw() < 1e-9))
     assert "draws random numbers" in note
     with pytest.raises(InputError, match=r"no exact solution.*random numbers"):
         solve("pair", lambda *_: random.random())
+
+
+def test_state_that_only_long_queues_change_is_found():
+    urgent = set()
+
+    def hysteresis(replica, queue):
+        if queue.length >= 20:
+            urgent.add(replica.file)
+        elif queue.length <= 2:
+            urgent.discard(replica.file)
+        return -queue.length
+
+    assert "keeps state" in run(MIXED, hysteresis)[1][0]
+
+
+def test_a_trace_that_differs_from_its_function_is_not_used():
+    result, (note,) = run(MIXED, lambda _, q: q.left if isinstance(q.left, float) else 0)
+    assert result.costs == run(MIXED, lambda _, q: q.left)[0].costs
+    assert "asks what type" in note
+
+
+def test_an_index_from_a_table_ties_with_a_traced_one():
+    def rule(replica, queue):
+        return -queue.length / 7 if replica.file == "f1" or queue.age < 1e9 else 0
+
+    trio = load_scenario("trio")
+    assert run(trio, rule)[0].costs == run(trio, "max-weight")[0].costs
+
+
+def test_a_forgotten_return_is_named(tmp_path):
+    with pytest.warns(InputWarning, match="`index` has no `return`"):
+        load_policy(written(tmp_path, "def index(replica, queue):\n    -queue.length\n"), ONE)
 
 
 def test_each_replication_starts_a_file_afresh(tmp_path):
@@ -180,8 +217,14 @@ def test_the_solver_says_what_a_policy_reads_beyond_lengths():
         ("\nimport nothing_such\n", r"mine\.py, line 2: ModuleNotFoundError"),
         ("raise SystemExit\n", r"mine\.py, line 1: SystemExit$"),
         ("index = 3\n", r"mine\.py: it must define a function `index\(replica, queue\)`"),
-        ("def index(queue): ...\n", "takes 1 positional argument but 2"),
-        ("def index(r, q):\n  return q.lenght\n", r"line 2: AttributeError: .*'lenght'"),
+        ("def index(r, q):\n  return -len(q)\n", "line 2: TypeError: .*has no len"),
+        ("def index(r, q):\n  return q.rates.pop(r.server)\n", "line 2: AttributeError"),
+        ("import beside\n", "cannot import those beside it"),
+        ("def index(queue): return 1\n", "takes 1 positional argument but 2"),
+        (
+            "def index(r, q):\n  return q.lenght\n",
+            r"line 2: AttributeError: .*did you mean 'length'",
+        ),
         ("def index(r, q):\n  return '3'\n", "it returned '3', where a number or None"),
         ("def f(x):\n  return 1 / (x - 3)\nindex = lambda r, q: f(q.length)", "length 3.*line 2"),
         ("def index(r, q):\n  return q.left / (q.length - 2)\n", "length 2.*line 2: ZeroDivision"),
@@ -189,6 +232,7 @@ def test_the_solver_says_what_a_policy_reads_beyond_lengths():
     ],
 )
 def test_an_error_names_its_line(tmp_path, text, cause):
+    written(tmp_path, "", "beside.py")
     with pytest.raises(InputError, match=cause):
         run(ONE, written(tmp_path, text))
 
