@@ -14,9 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.figures import Figure, released_code
+from benchmarks.figures import Figure, live_beside_simulated, released_code
 from testkit.networks import large_random, two_speeds, widely_spread
-from testkit.processes import whittlecdn_json
 from whittlecdn.evaluation import load_scenario, simulate
 from whittlecdn.scheduling.scenario_file import SHIPPED, format_scenario
 
@@ -120,12 +119,4 @@ def _after_a_shift(network):
 def _live(path):
     path.write_text(format_scenario(two_speeds()))
     options = [path, "--policy=sized", "--guard=0.25", f"--duration={LIVE_S}"]
-    live = whittlecdn_json("run", *options, f"--speedup={LIVE_SPEEDUP}", timeout=LIVE_S)["cost"]
-    simulated = whittlecdn_json("simulate", *options, "--replications=1")["cost"]
-    return Figure(
-        "a live modelled run on servers of two speeds",
-        f"{live:.3g} ({live / simulated:.2f})",
-        f"simulated on the same requests: {simulated:.3g}",
-        "within 15%",
-        abs(live / simulated - 1) <= 0.15,
-    )
+    return live_beside_simulated("cost on two speeds, live", 0.15, *options, speedup=LIVE_SPEEDUP)

@@ -8,8 +8,7 @@ import time
 import warnings
 from pathlib import Path
 
-from benchmarks.figures import Figure
-from testkit.processes import whittlecdn_json
+from benchmarks.figures import Figure, live_beside_simulated
 from whittlecdn.evaluation import simulate
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "policies"
@@ -31,15 +30,7 @@ def measure():
     yield Figure("one that runs in Python", f"{speed:,.0f} ({speed / built_in:.3f})", baseline)
 
     options = ["trio", f"--policy={EXAMPLES / 'c_mu.py'}", f"--duration={LIVE_S}"]
-    live = whittlecdn_json("run", *options, timeout=LIVE_S)["cost"]
-    simulated = whittlecdn_json("simulate", *options, "--replications=1")["cost"]
-    yield Figure(
-        "cost of `c_mu.py` on `trio`, live",
-        f"{live:.4g} ({live / simulated:.3f})",
-        f"simulated on the same requests: {simulated:.4g}",
-        "within 5%",
-        abs(live / simulated - 1) <= 0.05,
-    )
+    yield live_beside_simulated("cost of `c_mu.py` on `trio`, live", 0.05, *options)
 
 
 def _speed(policy, **options):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from testkit.processes import find_program
+from testkit.processes import find_program, whittlecdn_json
 from testkit.release import is_in_history, unpack
 
 MOST_LOSS = 0.05
@@ -27,6 +27,20 @@ def program(name):
     if path := find_program(name):
         return path
     raise UnavailableError(f"{name} is not installed")
+
+
+def live_beside_simulated(what, tolerance, *options, speedup=None):
+    """The cost of `run` with these options, and of `simulate` on the same requests."""
+    pace = [f"--speedup={speedup}"] if speedup else []
+    live = whittlecdn_json("run", *options, *pace, timeout=600)["cost"]
+    simulated = whittlecdn_json("simulate", *options, "--replications=1")["cost"]
+    return Figure(
+        what,
+        f"{live:.4g} ({live / simulated:.3f})",
+        f"simulated on the same requests: {simulated:.4g}",
+        f"within {tolerance:.0%}",
+        abs(live / simulated - 1) <= tolerance,
+    )
 
 
 def released_code(commit, folder):
