@@ -11,6 +11,7 @@ from tests.compatibility.surface import PARTS, breaks
 OFFERED = {each: json.loads((recorded(each) / "surface.json").read_bytes()) for each in RELEASES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", sorted(set().union(*OFFERED.values())))
 def test_all_that_was_offered_still_is(part):
     """One test for all releases, since listing today's surface is what takes the time."""

@@ -210,6 +210,7 @@ def test_curl_notices_nothing_when_a_server_dies(cluster, needs, tmp_path):
     assert (curl.returncode, checksum(got.read_bytes())) == (0, checksum(content))
 
 
+@pytest.mark.slow
 def test_a_server_that_dies_before_telling_a_digest_is_replaced_too(cluster):
     cluster.processes["s2"].kill()
     cluster.start_slow_to_digest("s2")

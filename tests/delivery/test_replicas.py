@@ -96,6 +96,7 @@ def cluster(tmp_path, needs):
         assert not any("Traceback" in process.stderr for process in cluster.processes.values())
 
 
+@pytest.mark.slow
 @needs_linux
 def test_replicas_are_hashed_once_and_validators_outlast_every_process(cluster):
     url, dates = cluster.url, {"a": 10**9, "b": 10**9 + 60}

@@ -129,6 +129,7 @@ def test_the_usual_proxy_variables_are_honoured(tmp_path):
     assert direct.requests and not behind.requests
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variable", "scheme"),
     [("all_proxy", "socks5"), ("ALL_PROXY", "socks5h"), ("http_proxy", "ftp")],
@@ -161,6 +162,7 @@ def test_an_at_sign_in_an_upstreams_path_is_no_login(tmp_path):
         assert ask(url, "/file").body == content
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "upstream",
     [

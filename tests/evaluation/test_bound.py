@@ -74,6 +74,7 @@ def experiments(draw):
     return Experiment.of(network([rng.uniform(0.5, 2) for _ in servers], files), **options)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(experiments())
 def test_no_policy_ever_beats_it(experiment):

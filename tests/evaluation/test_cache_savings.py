@@ -115,6 +115,7 @@ def test_the_nasa_log(shared):
     assert saved_share(pairs, 10**7) == saved_share(trace, 10**7) == shares[10]
 
 
+@pytest.mark.slow
 def test_a_sample_of_a_long_log_is_within_a_point(monkeypatch):
     monkeypatch.setattr("whittlecdn.evaluation.cache_savings._SAMPLE_REQUESTS", 15_000)
     rng = np.random.default_rng(1)

@@ -124,6 +124,7 @@ def test_clients_as_fast_as_one_of_three_servers_follow_erlangs_formula():
     assert list(run.utilisation.values()) == pytest.approx([2 / 3] * 3, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", WITH_CLIENT_RATES)
 def test_a_limit_that_no_download_reaches_changes_nothing(policy):
     free, limited = (

@@ -29,6 +29,7 @@ def test_every_policy_gets_the_runs_own_requests():
     assert reference.costs[1].long_run == pytest.approx(KNOWN_COSTS["pair"]["whittle"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_spread_holds_nine_in_ten_fresh_runs():
     spread = reference_for(PAIR, POLICIES["whittle"], Discipline(), plan_of(PAIR, 500)).spread
     fresh = np.array(simulate(PAIR, duration=500, warmup=0, seed=4, replications=500).costs)
@@ -37,6 +38,7 @@ def test_the_spread_holds_nine_in_ten_fresh_runs():
     assert np.mean(fresh < own) == pytest.approx(spread.cheaper, abs=0.08)
 
 
+@pytest.mark.slow
 def test_an_overloaded_network_has_no_long_run_cost():
     hot = PAIR.scaled(5)
     reference = reference_for(hot, POLICIES["whittle"], Discipline(), plan_of(hot, 50))

@@ -179,6 +179,7 @@ def test_a_growing_backlog_is_flagged(name, policy):
     assert "kept growing" in run.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_large_network_is_given_time_to_fill_or_the_result_says_that_it_was_not():
     queues, cost = ring_of(400, replicas=1, load=0.9), 400 * 0.9 / (1 - 0.9)
     assert simulate(queues, replications=2).cost == pytest.approx(cost, rel=0.02)

@@ -27,6 +27,7 @@ def test_it_beats_whittle_and_the_optimum_that_does_not_know_sizes():
     assert max(ratios) <= 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["fifo", "shortest"])
 def test_it_keeps_up_on_the_n_model_where_the_dearest_first_does_not(order):
     dearest = Policy.from_index("dearest", lambda replica, _: replica.file != "a")

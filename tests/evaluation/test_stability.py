@@ -33,6 +33,7 @@ def test_linear_growth_that_ends_is_not_unstable():
     assert run.warnings[0].startswith("too short to tell: the backlog of b")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duration", [3, 100, 1000])
 def test_a_short_run_of_an_unstable_policy_is_never_called_stable(duration):
     assert simulate("n-model", DEAREST, duration=duration, seed=2).stability != "stable"

@@ -229,6 +229,7 @@ def test_a_layout_that_changes_after_the_first_lines_gets_a_warning(logs_of):
         requests(logs_of(100 * text_of(before) + text_of(after)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", samples.HEADERS, ids=lambda writer: writer.__name__)
 def test_every_format_honours_an_option_or_refuses_it(logs_of, writer):
     def read(*fields):

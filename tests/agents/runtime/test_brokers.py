@@ -56,6 +56,7 @@ async def test_every_request_is_done_exactly_once(broker):
     assert not [line for line in lines if line["level"] == "error"]
 
 
+@pytest.mark.slow
 async def test_likewise_with_every_agent_in_a_process_of_its_own(broker):
     options = ["--broker", broker.url, "--speedup", SPEEDUP, "--log-level", "debug"]
     agents = [("server", "s2"), ("queue", "f1"), ("server", "s1"), ("queue", "f2")]
@@ -98,6 +99,7 @@ async def test_a_broker_that_leaves_nagle_on_is_warned_of(needs):
     assert any("set_tcp_nodelay" in line["event"] for line in lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [(["s1"], "name clash: server-s1"), (["s2", "--policy", "uniform"], "uniform here, whittle")],

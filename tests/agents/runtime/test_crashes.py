@@ -85,6 +85,7 @@ def test_no_request_is_lost_whatever_is_killed_or_frozen(broker):
         assert result["requests_refused"] == 0
 
 
+@pytest.mark.slow
 def test_a_server_withdraws_on_sigterm_without_waiting_for_its_lease(broker):
     with Cluster(broker) as cluster:
         queues, server = cluster.start("queue"), cluster.start("server", "--lease", 300)
