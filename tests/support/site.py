@@ -65,7 +65,7 @@ class Site:
 
     def fetch(self, path, url=None):
         reply = ask(url or self.url, path)
-        assert (reply.status, checksum(reply.body)) == (200, self.checksums[path])
+        assert (reply.status, checksum(reply.body)) == (200, self.checksums[path]), reply.status
 
     def assert_no_errors(self):
         for process in self.started:
