@@ -3,7 +3,6 @@
 Agents, the solver and the simulator each carry out the rules; none of them knows a policy by name.
 """
 
-import hashlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import numpy as np
 from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import FINITE_TIER, Bid, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError
+from whittlecdn.scheduling.fingerprint import fingerprint_of
 from whittlecdn.scheduling.index import whittle_bids
 from whittlecdn.scheduling.scenario import FileType, Scenario
 from whittlecdn.scheduling.sized import sized_bids, weighs_idle
@@ -53,7 +53,7 @@ def _by_arrival_rate(file_type: FileType) -> float:
 def _digest_of_source(function: Callable[..., object]) -> str:
     """Empty where Python has not kept the text, as at a prompt."""
     try:
-        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()[:12]
+        return fingerprint_of(inspect.getsource(function))
     except (OSError, TypeError):
         return ""
 

@@ -1,7 +1,6 @@
 """A policy in a Python file. The file that the user names is the only code that is ever run."""
 
 import ast
-import hashlib
 import sys
 import types
 import warnings
@@ -11,6 +10,7 @@ from typing import Self
 from whittlecdn.scheduling.bids import Replica
 from whittlecdn.scheduling.errors import InputError, InputWarning, quoted
 from whittlecdn.scheduling.fields import MAX_NAME_LENGTH
+from whittlecdn.scheduling.fingerprint import fingerprint_of
 from whittlecdn.scheduling.policies import POLICIES, Policy
 from whittlecdn.scheduling.storage import read_text
 from whittlecdn.scheduling.tuned import TUNED
@@ -29,7 +29,7 @@ def load_code(path: Path) -> Policy:
     name = path.name if path.stem in {*POLICIES, TUNED} else path.stem
     if len(name) > MAX_NAME_LENGTH or not name.isprintable():
         raise InputError(f"{quoted(path.name)} is too long or unprintable to name a policy")
-    fingerprint = hashlib.sha256(text.strip().encode()).hexdigest()[:12]
+    fingerprint = fingerprint_of(text.strip())
     function = _FileFunction(str(path), text)
     if _forgets_to_return(text):
         warnings.warn(

@@ -1,6 +1,5 @@
 """A scenario: the servers, the file types, and which is stored where."""
 
-import hashlib
 import math
 import re
 import statistics
@@ -19,6 +18,7 @@ from whittlecdn.scheduling.fields import (
     positive,
     read_as,
 )
+from whittlecdn.scheduling.fingerprint import fingerprint_of
 from whittlecdn.scheduling.stability import bottleneck
 from whittlecdn.scheduling.tables import (
     DEFAULT_CONNECTIONS,
@@ -145,7 +145,7 @@ class Scenario(Document):
             },
             context=WITH_PLACEHOLDERS,
         )
-        return hashlib.sha256(shared.encode()).hexdigest()[:12]
+        return fingerprint_of(shared)
 
     @property
     def serves_files(self) -> bool:

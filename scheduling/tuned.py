@@ -6,7 +6,6 @@ on every one of its servers alike. Long queues are thus served by weighted Max-W
 any network stable that can be, whatever the tables say and however the traffic has moved.
 """
 
-import hashlib
 import math
 from typing import Annotated, Literal, Self
 
@@ -17,6 +16,7 @@ from whittlecdn.scheduling.arrays import Floats
 from whittlecdn.scheduling.bids import FINITE_TIER, BidTable, Replica
 from whittlecdn.scheduling.errors import InputError, listed, quoted
 from whittlecdn.scheduling.fields import Name, Positive, Rate, Table, format_version
+from whittlecdn.scheduling.fingerprint import fingerprint_of
 from whittlecdn.scheduling.policies import Policy, Rule
 from whittlecdn.scheduling.scenario import MAX_FILE_TYPES, MAX_REPLICAS, MAX_SERVERS, Scenario
 
@@ -68,7 +68,7 @@ class TunedTables(Table):
             raise OtherNetworkError(
                 f"tuned for a different network: {difference}; run `tune` again"
             )
-        digest = hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:12]
+        digest = fingerprint_of(self.model_dump_json())
         return Policy(TUNED, Rule.SMALLEST_BID, self._bids, fingerprint=digest)
 
     def _bids(self, replica: Replica) -> BidTable:
